@@ -1,0 +1,1 @@
+//! Firestore triggers in Rust, with derived data that is always right.

@@ -1,0 +1,3 @@
+//! The `afterwrite` command.
+
+fn main() {}
