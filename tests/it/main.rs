@@ -1,0 +1,5 @@
+//! The integration tests, linked as one binary so that they share one emulator.
+
+mod support;
+
+mod harness;

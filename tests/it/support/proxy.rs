@@ -1,0 +1,252 @@
+//! A gRPC proxy in front of the emulator that delays, records and breaks calls.
+
+use std::convert::Infallible;
+use std::future::pending;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use axum::body::{Body, Bytes};
+use axum::http::{Request, Response};
+use gcloud_sdk::google::firestore::v1::{CommitRequest, write::Operation};
+pub(crate) use gcloud_sdk::tonic::Code;
+use gcloud_sdk::tonic::Status;
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper::server::conn::http2;
+use hyper::service::service_fn;
+use hyper_util::client::legacy::{Client, connect::HttpConnector};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use prost::Message;
+use tokio::net::{TcpListener, TcpStream};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+/// What happens to a call in place of the usual.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Fault {
+    /// Firestore never sees it, and it fails with this code.
+    Refuse(Code),
+    /// Firestore never sees it, and the connection breaks under all its calls.
+    Disconnect,
+    /// Firestore never sees it, and it is never answered.
+    Stall,
+    /// It reaches Firestore this much later, even if the caller has given up.
+    Delay(Duration),
+    /// Firestore carries it out, and then the connection breaks.
+    LoseReply,
+    /// Firestore carries it out, and then it fails with this code.
+    ReplaceReply(Code),
+}
+
+/// A call that reached the proxy.
+#[derive(Clone, Debug)]
+pub(crate) struct Call {
+    /// `Commit`, `BatchGetDocuments`, `RunQuery`, and so on.
+    pub(crate) method: String,
+    /// The size of the request message.
+    pub(crate) bytes: usize,
+    /// For a commit, the paths that it writes.
+    pub(crate) writes: Vec<String>,
+    pub(crate) arrived: Instant,
+    pub(crate) fault: Option<Fault>,
+}
+
+impl Call {
+    pub(crate) fn is_commit(&self) -> bool {
+        self.method == "Commit"
+    }
+
+    fn new(uri_path: &str, body: &[u8]) -> Self {
+        let method = uri_path.rsplit('/').next().unwrap_or_default().to_owned();
+        // A flag byte and a length come before the message.
+        let message = body.get(5..).unwrap_or_default();
+        let writes = if method == "Commit" {
+            written_paths(message)
+        } else {
+            Vec::new()
+        };
+        Self {
+            method,
+            bytes: message.len(),
+            writes,
+            arrived: Instant::now(),
+            fault: None,
+        }
+    }
+}
+
+fn written_paths(commit: &[u8]) -> Vec<String> {
+    let writes = CommitRequest::decode(commit).unwrap_or_default().writes;
+    let names = writes
+        .into_iter()
+        .filter_map(|write| match write.operation? {
+            Operation::Update(document) => Some(document.name),
+            Operation::Delete(name) => Some(name),
+            Operation::Transform(transform) => Some(transform.document),
+        });
+    names
+        .filter_map(|name| Some(name.splitn(6, '/').nth(5)?.to_owned()))
+        .collect()
+}
+
+type Plan = Box<dyn FnMut(&Call) -> Option<Fault> + Send>;
+
+#[derive(Default)]
+struct State {
+    latency: Duration,
+    plan: Option<Plan>,
+    calls: Vec<Call>,
+}
+
+/// Stops on drop. It reads a request whole, so it carries no client streams.
+pub(crate) struct Proxy {
+    pub(crate) address: SocketAddr,
+    relay: Arc<Relay>,
+    _stop_on_drop: DropGuard,
+}
+
+impl Proxy {
+    pub(crate) async fn start(upstream: SocketAddr) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let mut connector = HttpConnector::new();
+        connector.set_nodelay(true);
+        let client = Client::builder(TokioExecutor::new())
+            .http2_only(true)
+            .build(connector);
+        let relay = Arc::new(Relay {
+            upstream,
+            client,
+            state: Mutex::default(),
+        });
+        let stop = CancellationToken::new();
+        tokio::spawn(relay.clone().accept(listener, stop.clone()));
+        Self {
+            address,
+            relay,
+            _stop_on_drop: stop.drop_guard(),
+        }
+    }
+
+    /// Adds `latency` to every round trip from now on.
+    pub(crate) fn set_latency(&self, latency: Duration) {
+        self.relay.state.lock().unwrap().latency = latency;
+    }
+
+    /// Lets `plan` choose each call's fault, in place of any earlier plan.
+    pub(crate) fn inject(&self, plan: impl FnMut(&Call) -> Option<Fault> + Send + 'static) {
+        self.relay.state.lock().unwrap().plan = Some(Box::new(plan));
+    }
+
+    /// Breaks the next call of `method`, and no other.
+    pub(crate) fn inject_once(&self, method: &'static str, fault: Fault) {
+        let mut fault = Some(fault);
+        self.inject(move |call| fault.take_if(|_| call.method == method));
+    }
+
+    /// Injects no more faults.
+    pub(crate) fn heal(&self) {
+        self.relay.state.lock().unwrap().plan = None;
+    }
+
+    /// The calls since the last [`Self::take_calls`], in order of arrival.
+    pub(crate) fn calls(&self) -> Vec<Call> {
+        self.relay.state.lock().unwrap().calls.clone()
+    }
+
+    /// Like [`Self::calls`], and forgets them.
+    pub(crate) fn take_calls(&self) -> Vec<Call> {
+        std::mem::take(&mut self.relay.state.lock().unwrap().calls)
+    }
+}
+
+struct Relay {
+    upstream: SocketAddr,
+    client: Client<HttpConnector, Full<Bytes>>,
+    state: Mutex<State>,
+}
+
+impl Relay {
+    async fn accept(self: Arc<Self>, listener: TcpListener, stop: CancellationToken) {
+        while let Some(Ok((stream, _))) = stop.run_until_cancelled(listener.accept()).await {
+            tokio::spawn(self.clone().connection(stream, stop.child_token()));
+        }
+    }
+
+    async fn connection(self: Arc<Self>, stream: TcpStream, hang_up: CancellationToken) {
+        let _ = stream.set_nodelay(true);
+        let service = service_fn(|request| {
+            // A task of its own: what was sent goes on when its caller leaves.
+            let answer = tokio::spawn(self.clone().answer(request, hang_up.clone()));
+            async move {
+                match answer.await.expect("the proxy does not panic") {
+                    Some(response) => Ok::<_, Infallible>(response),
+                    None => pending().await,
+                }
+            }
+        });
+        let serving = http2::Builder::new(TokioExecutor::new())
+            .max_concurrent_streams(None)
+            .serve_connection(TokioIo::new(stream), service);
+        hang_up.run_until_cancelled(serving).await;
+    }
+
+    /// The response, or `None` if there is never to be one.
+    async fn answer(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+        hang_up: CancellationToken,
+    ) -> Option<Response<Body>> {
+        let (mut head, body) = request.into_parts();
+        let body = body.collect().await.ok()?.to_bytes();
+        let (latency, fault) = self.record(Call::new(head.uri.path(), &body));
+        head.uri = format!("http://{}{}", self.upstream, head.uri.path())
+            .parse()
+            .unwrap();
+        let forward = self.forward(Request::from_parts(head, Full::new(body)));
+        if !latency.is_zero() {
+            tokio::time::sleep(latency).await;
+        }
+        match fault {
+            None => Some(forward.await),
+            Some(Fault::Refuse(code)) => Some(failure(code)),
+            Some(Fault::Stall) => None,
+            Some(Fault::Disconnect) => {
+                hang_up.cancel();
+                None
+            }
+            Some(Fault::Delay(delay)) => {
+                tokio::time::sleep(delay).await;
+                Some(forward.await)
+            }
+            Some(Fault::LoseReply) => {
+                let _ = forward.await.collect().await;
+                hang_up.cancel();
+                None
+            }
+            Some(Fault::ReplaceReply(code)) => {
+                let _ = forward.await.collect().await;
+                Some(failure(code))
+            }
+        }
+    }
+
+    fn record(&self, mut call: Call) -> (Duration, Option<Fault>) {
+        let mut state = self.state.lock().unwrap();
+        let fault = state.plan.as_mut().and_then(|plan| plan(&call));
+        call.fault = fault;
+        state.calls.push(call);
+        (state.latency, fault)
+    }
+
+    async fn forward(&self, request: Request<Full<Bytes>>) -> Response<Body> {
+        match self.client.request(request).await {
+            Ok(response) => response.map(Body::new),
+            Err(_) => failure(Code::Unavailable),
+        }
+    }
+}
+
+fn failure(code: Code) -> Response<Body> {
+    Status::new(code, "failed at the proxy").into_http()
+}
