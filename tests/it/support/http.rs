@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::error::Error;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Mutex;
+use std::time::Duration;
 
 use axum::body::Bytes;
 use axum::http::{HeaderMap, Method, Request};
@@ -50,6 +51,8 @@ impl Http {
         connector.set_nodelay(true);
         let client = Client::builder(TokioExecutor::new())
             .http2_only(h2c)
+            // Sooner than a server closes an idle connection, which would race with reuse.
+            .pool_idle_timeout(Duration::from_secs(2))
             .build(connector);
         Self { address, client }
     }

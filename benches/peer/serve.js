@@ -1,0 +1,13 @@
+// Serves the handler named by FUNCTION_TARGET on the Functions Framework's own
+// server. The framework's command cannot be told to bind loopback only.
+if (!process.env.FIRESTORE_EMULATOR_HOST) throw new Error("FIRESTORE_EMULATOR_HOST is not set");
+// Google's client would otherwise look for a metadata server.
+process.env.METADATA_SERVER_DETECTION = "none";
+
+const { cloudEvent } = require("@google-cloud/functions-framework");
+const { getTestServer } = require("@google-cloud/functions-framework/testing");
+const { batch, transaction } = require("./index.js");
+
+cloudEvent("batch", /** @type {(event: unknown) => unknown} */ (batch));
+cloudEvent("transaction", /** @type {(event: unknown) => unknown} */ (transaction));
+getTestServer(process.env.FUNCTION_TARGET ?? "batch").listen(Number(process.env.PORT), "127.0.0.1");
