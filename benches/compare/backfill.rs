@@ -60,9 +60,7 @@ async fn run(bench: &Bench, documents: usize) -> Run {
     let project = Project::on(&bench.emulator).await;
     for first in (0..documents).step_by(500) {
         let numbers = first..documents.min(first + 500);
-        project
-            .batch(numbers.map(|n| Op::Set(path(n), fields(1 + n % 7))))
-            .await;
+        project.batch(numbers.map(|n| Op::Set(path(n), fields(1 + n % 7)))).await;
     }
     let app = project.app(&rules(1));
     let service = app.serve().await;
@@ -85,19 +83,12 @@ async fn run(bench: &Bench, documents: usize) -> Run {
         done.set(true);
         usage
     };
-    let writers = (0..WRITERS)
-        .map(writer)
-        .collect::<FuturesUnordered<_>>()
-        .count();
+    let writers = (0..WRITERS).map(writer).collect::<FuturesUnordered<_>>().count();
     let ((backfill, verify), _) = tokio::join!(commands, writers);
 
     app.run(&["verify"]).await.exits(0);
     recount(&project).await;
-    Run {
-        backfill,
-        verify,
-        live_writes: live_writes.get(),
-    }
+    Run { backfill, verify, live_writes: live_writes.get() }
 }
 
 fn path(n: usize) -> String {
@@ -113,9 +104,7 @@ async fn change(db: &Db, service: &Service, path: &str) {
     } else {
         Some(db.set(path, fields(fastrand::usize(1..100))).await)
     };
-    service
-        .deliver(&Event::written(before.as_ref(), after.as_ref()))
-        .await;
+    service.deliver(&Event::written(before.as_ref(), after.as_ref())).await;
 }
 
 /// Runs a command, which must exit 0.
@@ -128,10 +117,7 @@ async fn timed(app: &App, command: &str) -> Usage {
         sleep(Duration::from_millis(5)).await;
     }
     running.finish().await.exits(0);
-    Usage {
-        seconds: start.elapsed().as_secs_f64(),
-        peak_memory: mebibytes(peak),
-    }
+    Usage { seconds: start.elapsed().as_secs_f64(), peak_memory: mebibytes(peak) }
 }
 
 /// A second opinion on `verify`.
@@ -143,14 +129,7 @@ async fn recount(db: &Db) {
         (*count, *sum) = (*count + 1, *sum + rating["rating"].as_i64().unwrap());
     }
     let stored = db.list("restaurants").await.into_iter().map(|doc| {
-        (
-            doc.id().to_owned(),
-            (doc["count"].as_i64().unwrap(), doc["sum"].as_i64().unwrap()),
-        )
+        (doc.id().to_owned(), (doc["count"].as_i64().unwrap(), doc["sum"].as_i64().unwrap()))
     });
-    assert_eq!(
-        stored.collect::<HashMap<_, _>>(),
-        expected,
-        "the totals differ from a recount"
-    );
+    assert_eq!(stored.collect::<HashMap<_, _>>(), expected, "the totals differ from a recount");
 }

@@ -13,16 +13,11 @@ const COLOURS: [&str; 3] = ["#c2410c", "#64748b", "#b6c0cd"];
 /// Draws a group of bars per case, each group to a scale of its own.
 pub(crate) fn draw(cases: &[Case]) -> String {
     let title = "Events a second (each group has its own scale)";
-    let mut shapes = vec![format!(
-        r#"<text x="16" y="28" font-size="16">{title}</text>"#
-    )];
+    let mut shapes = vec![format!(r#"<text x="16" y="28" font-size="16">{title}</text>"#)];
     let mut y = 36;
     for case in cases {
         y += ROW + 8;
-        shapes.push(format!(
-            r#"<text x="16" y="{y}" font-weight="bold">{}</text>"#,
-            case.name
-        ));
+        shapes.push(format!(r#"<text x="16" y="{y}" font-weight="bold">{}</text>"#, case.name));
         let rates = Contender::ALL.map(|contender| case.rate(contender));
         let fastest = rates.iter().flatten().copied().fold(1.0, f64::max);
         for ((contender, rate), colour) in Contender::ALL.iter().zip(rates).zip(COLOURS) {

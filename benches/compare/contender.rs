@@ -29,10 +29,7 @@ impl Contender {
     }
 
     pub(crate) fn check_peer_installed() -> Result<(), String> {
-        match Path::new(PEER)
-            .join("node_modules/firebase-functions")
-            .exists()
-        {
+        match Path::new(PEER).join("node_modules/firebase-functions").exists() {
             true => Ok(()),
             false => {
                 Err("the Node peer is not installed: run `npm ci --prefix benches/peer`".into())
@@ -58,12 +55,7 @@ impl Contender {
     pub(crate) async fn start(self, bench: &Bench, latency: Duration) -> Entrant {
         let project = Project::on(&bench.emulator).await;
         let (app, proxy) = slowed(self.app(&project), &project, latency).await;
-        Entrant {
-            contender: self,
-            service: app.serve().await,
-            project,
-            proxy,
-        }
+        Entrant { contender: self, service: app.serve().await, project, proxy }
     }
 }
 

@@ -22,15 +22,8 @@ pub(crate) async fn startup(bench: &Bench) {
         medians.push(median(&times, milliseconds));
     }
     let (ours, theirs) = (medians[0], medians[1]);
-    let row = format!(
-        "start to listening | {ours:.0} | {theirs:.0} | 1/{:.0}",
-        theirs / ours
-    );
-    print_table(
-        "Start-up, ms",
-        "measure | afterwrite | Node | of Node",
-        &[row],
-    );
+    let row = format!("start to listening | {ours:.0} | {theirs:.0} | 1/{:.0}", theirs / ours);
+    print_table("Start-up, ms", "measure | afterwrite | Node | of Node", &[row]);
 }
 
 pub(crate) async fn lone_event(bench: &Bench) {
@@ -38,16 +31,9 @@ pub(crate) async fn lone_event(bench: &Bench) {
     for contender in Contender::ALL {
         let (direct, _) = one_by_one(bench, contender, Duration::ZERO, bench.count(300)).await;
         let (slowed, calls) = one_by_one(bench, contender, NETWORK, bench.count(40)).await;
-        rows.push(format!(
-            "{} | {direct:.1} | {slowed:.1} | {calls}",
-            contender.name()
-        ));
+        rows.push(format!("{} | {direct:.1} | {slowed:.1} | {calls}", contender.name()));
     }
-    print_table(
-        "A lone event, ms",
-        "service | loopback | +20 ms | Firestore calls",
-        &rows,
-    );
+    print_table("A lone event, ms", "service | loopback | +20 ms | Firestore calls", &rows);
 }
 
 /// Medians of milliseconds and, behind a proxy, of Firestore calls. As many
@@ -64,17 +50,11 @@ async fn one_by_one(
     for _ in 0..2 * events {
         let (event, start) = (ratings.next(), Instant::now());
         entrant.service.deliver(&event).await;
-        samples.push((
-            start.elapsed(),
-            entrant.proxy.iter().flat_map(Proxy::take_calls).count(),
-        ));
+        samples.push((start.elapsed(), entrant.proxy.iter().flat_map(Proxy::take_calls).count()));
     }
     ratings.check(&Load::default()).await;
     let samples = &samples[events..];
-    (
-        median(samples, |(time, _)| milliseconds(time)),
-        median(samples, |&(_, calls)| calls as f64),
-    )
+    (median(samples, |(time, _)| milliseconds(time)), median(samples, |&(_, calls)| calls as f64))
 }
 
 fn milliseconds(time: &Duration) -> f64 {

@@ -40,8 +40,7 @@ impl Load {
 
     /// Microseconds of CPU per event: the service's, the emulator's and the generator's.
     pub(crate) fn cpu_per_event(&self) -> [f64; 3] {
-        self.cpu
-            .map(|seconds| seconds * 1e6 / self.acknowledged as f64)
+        self.cpu.map(|seconds| seconds * 1e6 / self.acknowledged as f64)
     }
 
     /// How many cores the three kept busy.
@@ -59,12 +58,8 @@ pub(crate) async fn drive<E: Borrow<Event>>(
     next: impl Fn() -> E,
 ) -> Load {
     let cpu = || {
-        [
-            service.process.id(),
-            emulator.process.id(),
-            std::process::id(),
-        ]
-        .map(|id| Process::cpu_time_of(id).map_or(f64::NAN, |time| time.as_secs_f64()))
+        [service.process.id(), emulator.process.id(), std::process::id()]
+            .map(|id| Process::cpu_time_of(id).map_or(f64::NAN, |time| time.as_secs_f64()))
     };
     let (load, sent) = (RefCell::new(Load::default()), Cell::new(0));
     let (cpu_before, start) = (cpu(), Instant::now());
@@ -87,15 +82,7 @@ pub(crate) async fn drive<E: Borrow<Event>>(
             load.slowest = load.slowest.max(posted.elapsed());
         }
     };
-    (0..in_flight)
-        .map(|_| sender())
-        .collect::<FuturesUnordered<_>>()
-        .count()
-        .await;
+    (0..in_flight).map(|_| sender()).collect::<FuturesUnordered<_>>().count().await;
     let (elapsed, cpu_after) = (start.elapsed(), cpu());
-    Load {
-        elapsed,
-        cpu: std::array::from_fn(|n| cpu_after[n] - cpu_before[n]),
-        ..load.take()
-    }
+    Load { elapsed, cpu: std::array::from_fn(|n| cpu_after[n] - cpu_before[n]), ..load.take() }
 }

@@ -98,16 +98,10 @@ async fn run(args: Args) -> Result<(), String> {
         [] => Scenario::value_variants(),
         chosen => chosen,
     };
-    if scenarios
-        .iter()
-        .any(|scenario| matches!(scenario, Startup | Throughput | Lone))
-    {
+    if scenarios.iter().any(|scenario| matches!(scenario, Startup | Throughput | Lone)) {
         Contender::check_peer_installed()?;
     }
-    let bench = Bench {
-        emulator: Emulator::start(&[])?,
-        quick: args.quick,
-    };
+    let bench = Bench { emulator: Emulator::start(&[])?, quick: args.quick };
     let mut emulator_is_warm = false;
     for scenario in scenarios {
         if !emulator_is_warm && !matches!(scenario, Startup) {

@@ -45,10 +45,7 @@ pub(crate) fn fields(rating: usize) -> Value {
 
 /// An edit that moves no total.
 pub(crate) fn edit_of_text(db: &Db) -> Event {
-    let before = db.made_up(
-        &format!("restaurants/a/ratings/{}", fastrand::u64(..)),
-        fields(4),
-    );
+    let before = db.made_up(&format!("restaurants/a/ratings/{}", fastrand::u64(..)), fields(4));
     let mut edited = fields(4);
     edited["text"] = json!("Slower on a second visit.");
     Event::updated(&before, &before.edited(edited))
@@ -66,12 +63,7 @@ impl<'a> Ratings<'a> {
     pub(crate) fn new(db: &'a Db, targets: usize, rules: usize) -> Self {
         let run = fastrand::u32(..);
         let target = |n| format!("{}/{run:x}-{n}", collection(n % rules));
-        Self {
-            db,
-            targets: (0..targets).map(target).collect(),
-            rules,
-            made: Cell::new(0),
-        }
+        Self { db, targets: (0..targets).map(target).collect(), rules, made: Cell::new(0) }
     }
 
     pub(crate) fn next(&self) -> Event {
@@ -100,16 +92,10 @@ impl<'a> Ratings<'a> {
         for (target, (count, sum)) in expected {
             let found = stored.get(target).copied().unwrap_or_default();
             let right = found == (count, sum) || (found.0 < count && found.1 < sum);
-            assert!(
-                right,
-                "{target} has count and sum {found:?}, not ({count}, {sum})"
-            );
+            assert!(right, "{target} has count and sum {found:?}, not ({count}, {sum})");
             missing += count - found.0;
         }
-        assert!(
-            missing <= load.abandoned,
-            "{missing} ratings were not counted"
-        );
+        assert!(missing <= load.abandoned, "{missing} ratings were not counted");
     }
 
     fn nth(&self, n: usize) -> (&str, usize) {

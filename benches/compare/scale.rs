@@ -20,18 +20,9 @@ pub(crate) async fn instances(bench: &Bench) {
         let project = Project::on(&bench.emulator).await;
         let (app, _proxy) = slowed(project.app(&rules(1)), &project, latency).await;
         let services = join_all((0..INSTANCES).map(|_| app.serve())).await;
-        let (ratings, until) = (
-            Ratings::new(&project, 1, 1),
-            Until::Elapsed(bench.seconds(10)),
-        );
+        let (ratings, until) = (Ratings::new(&project, 1, 1), Until::Elapsed(bench.seconds(10)));
         let loads = join_all(services.iter().map(|service| {
-            drive(
-                service,
-                &bench.emulator,
-                IN_FLIGHT / INSTANCES,
-                until,
-                || ratings.next(),
-            )
+            drive(service, &bench.emulator, IN_FLIGHT / INSTANCES, until, || ratings.next())
         }))
         .await;
         let sum = |count: fn(&Load) -> u64| loads.iter().map(count).sum::<u64>();
@@ -105,18 +96,10 @@ async fn fresh_run(bench: &Bench, events: usize, groups: usize, rule_count: usiz
     let service = project.app(&rules(rule_count)).serve().await;
     // One event per rule first, so that starting the rules is not timed.
     let first = Ratings::new(&project, rule_count, rule_count);
-    service
-        .deliver_all(&(0..rule_count).map(|_| first.next()).collect::<Vec<_>>())
-        .await;
+    service.deliver_all(&(0..rule_count).map(|_| first.next()).collect::<Vec<_>>()).await;
 
-    let (ratings, until) = (
-        Ratings::new(&project, groups, rule_count),
-        Until::Sent(events),
-    );
-    let load = drive(&service, &bench.emulator, IN_FLIGHT, until, || {
-        ratings.next()
-    })
-    .await;
+    let (ratings, until) = (Ratings::new(&project, groups, rule_count), Until::Sent(events));
+    let load = drive(&service, &bench.emulator, IN_FLIGHT, until, || ratings.next()).await;
     ratings.check(&load).await;
     (load, mebibytes(service.process.peak_memory()))
 }

@@ -39,10 +39,7 @@ impl Case {
             0 => traffic.to_owned(),
             added => format!("{traffic}, +{added} ms"),
         };
-        Self {
-            name,
-            runs: Default::default(),
-        }
+        Self { name, runs: Default::default() }
     }
 
     /// The median of events a second, if the contender ran.
@@ -70,11 +67,7 @@ pub(crate) async fn measure(bench: &Bench) -> Vec<Case> {
         let mut entrants = Vec::new();
         for contender in Contender::ALL {
             let entrant = contender.start(bench, latency).await;
-            let warm_up = if contender == Contender::Afterwrite {
-                2
-            } else {
-                8
-            };
+            let warm_up = if contender == Contender::Afterwrite { 2 } else { 8 };
             run(bench, &entrant, ManyTargets, bench.seconds(warm_up)).await;
             entrants.push(entrant);
         }
@@ -89,23 +82,13 @@ pub(crate) async fn measure(bench: &Bench) -> Vec<Case> {
             }
             cases.push(case);
         }
-        let peaks = entrants
-            .iter()
-            .map(|entrant| mebibytes(entrant.service.process.peak_memory()));
+        let peaks = entrants.iter().map(|entrant| mebibytes(entrant.service.process.peak_memory()));
         memory.push(memory_row(latency, &peaks.collect::<Vec<_>>()));
     }
     let contenders = Contender::ALL.map(Contender::name).join(" | ");
     let rates: Vec<_> = cases.iter().map(rate_row).collect();
-    print_table(
-        "Events a second",
-        &format!("traffic | {contenders} | against batch"),
-        &rates,
-    );
-    print_table(
-        "Peak memory, MiB",
-        &format!("added latency | {contenders} | of batch"),
-        &memory,
-    );
+    print_table("Events a second", &format!("traffic | {contenders} | against batch"), &rates);
+    print_table("Peak memory, MiB", &format!("added latency | {contenders} | of batch"), &memory);
     print_table(
         "Per event: microseconds of CPU, reads and writes",
         "traffic and service | events/s, range | service | emulator | generator | cores busy \
@@ -116,12 +99,7 @@ pub(crate) async fn measure(bench: &Bench) -> Vec<Case> {
 }
 
 async fn run(bench: &Bench, entrant: &Entrant, traffic: Traffic, duration: Duration) -> Run {
-    let Entrant {
-        contender,
-        service,
-        project,
-        proxy,
-    } = entrant;
+    let Entrant { contender, service, project, proxy } = entrant;
     let cost = async || match contender {
         Contender::Afterwrite => Some(service.metrics().await.cost()),
         _ => None,
@@ -132,76 +110,40 @@ async fn run(bench: &Bench, entrant: &Entrant, traffic: Traffic, duration: Durat
         let edits: Vec<_> = (0..1000).map(|_| edit_of_text(project)).collect();
         let any = || &edits[fastrand::usize(..edits.len())];
         let load = drive(service, &bench.emulator, IN_FLIGHT, until, any).await;
-        assert_eq!(
-            project.get("restaurants/a").await,
-            None,
-            "an edit of text wrote a total"
-        );
+        assert_eq!(project.get("restaurants/a").await, None, "an edit of text wrote a total");
         load
     } else {
-        let ratings = Ratings::new(
-            project,
-            if traffic == Traffic::OneTarget {
-                1
-            } else {
-                1000
-            },
-            1,
-        );
-        let load = drive(service, &bench.emulator, IN_FLIGHT, until, || {
-            ratings.next()
-        })
-        .await;
+        let ratings =
+            Ratings::new(project, if traffic == Traffic::OneTarget { 1 } else { 1000 }, 1);
+        let load = drive(service, &bench.emulator, IN_FLIGHT, until, || ratings.next()).await;
         ratings.check(&load).await;
         load
     };
     if let Some(proxy) = proxy {
         proxy.take_calls();
     }
-    let cost = cost()
-        .await
-        .zip(cost_before)
-        .map(|(now, then)| (now.0 - then.0, now.1 - then.1));
+    let cost = cost().await.zip(cost_before).map(|(now, then)| (now.0 - then.0, now.1 - then.1));
     Run { load, cost }
 }
 
 fn rate_row(case: &Case) -> String {
     let rates = Contender::ALL.map(|contender| case.rate(contender));
-    let cells = rates
-        .map(|rate| rate.map(thousands).unwrap_or_default())
-        .join(" | ");
-    format!(
-        "{} | {cells} | {:.1}×",
-        case.name,
-        rates[0].unwrap() / rates[1].unwrap()
-    )
+    let cells = rates.map(|rate| rate.map(thousands).unwrap_or_default()).join(" | ");
+    format!("{} | {cells} | {:.1}×", case.name, rates[0].unwrap() / rates[1].unwrap())
 }
 
 fn memory_row(latency: Duration, peaks: &[f64]) -> String {
     let (added, share) = (latency.as_millis(), peaks[1] / peaks[0]);
-    format!(
-        "{added} ms | {:.0} | {:.0} | {:.0} | 1/{share:.1}",
-        peaks[0], peaks[1], peaks[2]
-    )
+    format!("{added} ms | {:.0} | {:.0} | {:.0} | 1/{share:.1}", peaks[0], peaks[1], peaks[2])
 }
 
 fn detail_rows(case: &Case) -> impl Iterator<Item = String> {
-    let ran = Contender::ALL
-        .into_iter()
-        .zip(&case.runs)
-        .filter(|(_, runs)| !runs.is_empty());
+    let ran = Contender::ALL.into_iter().zip(&case.runs).filter(|(_, runs)| !runs.is_empty());
     ran.map(|(contender, runs)| {
         let rates = || runs.iter().map(|run| run.load.rate());
-        let range = [
-            rates().fold(f64::MAX, f64::min),
-            rates().fold(0.0, f64::max),
-        ];
+        let range = [rates().fold(f64::MAX, f64::min), rates().fold(0.0, f64::max)];
         let figure = |value: f64| {
-            if value.is_finite() {
-                thousands(value)
-            } else {
-                String::new()
-            }
+            if value.is_finite() { thousands(value) } else { String::new() }
         };
         let cpu = [0, 1, 2].map(|who| figure(median(runs, |run| run.load.cpu_per_event()[who])));
         let per_event = |pick: fn((u64, u64)) -> u64| match runs[0].cost {
@@ -221,9 +163,7 @@ fn detail_rows(case: &Case) -> impl Iterator<Item = String> {
             median(runs, |run| run.load.cores()),
             per_event(|cost| cost.0),
             per_event(|cost| cost.1),
-            runs.iter()
-                .map(|run| run.load.refused + run.load.abandoned)
-                .sum::<u64>(),
+            runs.iter().map(|run| run.load.refused + run.load.abandoned).sum::<u64>(),
         )
     })
 }

@@ -25,12 +25,7 @@ pub(crate) struct Tally {
 impl Fleet {
     pub(crate) async fn start(app: App) -> Self {
         let (survivor, victim) = (app.serve().await, app.serve().await.into());
-        Self {
-            app,
-            survivor,
-            victim,
-            tally: Cell::default(),
-        }
+        Self { app, survivor, victim, tally: Cell::default() }
     }
 
     pub(crate) fn tally(&self) -> Tally {
@@ -41,20 +36,14 @@ impl Fleet {
     pub(crate) async fn kill_and_replace(&self) {
         self.victim.borrow_mut().kill();
         self.victim.replace(self.app.serve().await);
-        self.tally.update(|tally| Tally {
-            kills: tally.kills + 1,
-            ..tally
-        });
+        self.tally.update(|tally| Tally { kills: tally.kills + 1, ..tally });
     }
 
     /// Posts to either instance until one acknowledges.
     pub(crate) async fn deliver(&self, event: Event) {
         let start = Instant::now();
         while !self.attempt(&event).await {
-            assert!(
-                start.elapsed() < PATIENCE,
-                "the {event:?} is never acknowledged"
-            );
+            assert!(start.elapsed() < PATIENCE, "the {event:?} is never acknowledged");
             tokio::time::sleep(Duration::from_millis(fastrand::u64(20..200))).await;
         }
     }

@@ -52,10 +52,7 @@ async fn main() -> ExitCode {
 }
 
 async fn soak(args: Args) -> Result<(), String> {
-    let (events, seed) = (
-        args.events as usize,
-        args.seed.unwrap_or_else(|| fastrand::u64(..)),
-    );
+    let (events, seed) = (args.events as usize, args.seed.unwrap_or_else(|| fastrand::u64(..)));
     eprintln!("Seed {seed}");
     let mut rng = Rng::with_seed(seed);
     let project = Project::on(&Emulator::start(&[])?).await;
@@ -65,9 +62,7 @@ async fn soak(args: Args) -> Result<(), String> {
     proxy.inject(faults::plan(rng.fork()));
 
     let start = Instant::now();
-    let rounds = (0..events)
-        .step_by(ROUND)
-        .map(|sent| (ROUND.min(events - sent), rng.fork()));
+    let rounds = (0..events).step_by(ROUND).map(|sent| (ROUND.min(events - sent), rng.fork()));
     let deliveries = stream::iter(rounds)
         .then(async |(changes, mut rng)| roughen(orders.change(changes, &mut rng).await, &mut rng))
         .flat_map(stream::iter)
@@ -84,11 +79,7 @@ async fn soak(args: Args) -> Result<(), String> {
         }
         if delivered % (expected / MEMORY_SAMPLES) == 0 {
             memory.push(format!("{:.0}", mebibytes(fleet.survivor.process.memory())));
-            injected += proxy
-                .take_calls()
-                .iter()
-                .filter(|call| call.fault.is_some())
-                .count();
+            injected += proxy.take_calls().iter().filter(|call| call.fault.is_some()).count();
             eprintln!("{delivered} delivered in {:.0?}", start.elapsed());
         }
     }
@@ -115,18 +106,12 @@ async fn soak(args: Args) -> Result<(), String> {
         count("**effects doubled**", damage.doubled),
         count("**wrong totals**", damage.wrong_totals),
         format!("exit status of `verify` | {}", verify.code.unwrap_or(-1)),
-        format!(
-            "MiB of the instance never killed, at each tenth | {}",
-            memory.join(", ")
-        ),
+        format!("MiB of the instance never killed, at each tenth | {}", memory.join(", ")),
     ];
     print_table("Soak", "measure | result", &rows);
     match damage.lost + damage.doubled + damage.wrong_totals + tally.parked {
         0 if verify.code == Some(0) => Ok(()),
-        _ => Err(format!(
-            "the result is not exact (seed {seed})\n{}",
-            verify.text()
-        )),
+        _ => Err(format!("the result is not exact (seed {seed})\n{}", verify.text())),
     }
 }
 
@@ -135,11 +120,7 @@ fn roughen(mut events: Vec<Event>, rng: &mut Rng) -> Vec<Event> {
     rng.shuffle(&mut events);
     for n in 0..events.len() / 5 {
         let again = events[n].clone();
-        events.push(if rng.bool() {
-            again.with_new_id()
-        } else {
-            again
-        });
+        events.push(if rng.bool() { again.with_new_id() } else { again });
     }
     rng.shuffle(&mut events);
     events

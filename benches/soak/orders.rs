@@ -55,10 +55,7 @@ pub(crate) struct Damage {
 
 impl<'a> Orders<'a> {
     pub(crate) fn new(db: &'a Db) -> Self {
-        Self {
-            db,
-            changes: RefCell::default(),
-        }
+        Self { db, changes: RefCell::default() }
     }
 
     /// Makes `count` changes to new orders, and returns their events.
@@ -66,9 +63,7 @@ impl<'a> Orders<'a> {
         let lives = self.plan_lives(count, rng);
         let (mut events, mut latest) = (Vec::new(), HashMap::<&str, Doc>::new());
         for step in 0..MOST_CHANGES {
-            let changes = lives
-                .iter()
-                .filter_map(|(path, life)| Some((path, life.get(step)?)));
+            let changes = lives.iter().filter_map(|(path, life)| Some((path, life.get(step)?)));
             let ops = changes.clone().map(|(path, fields)| match fields {
                 Some(fields) => Op::Set(path.clone(), fields.clone()),
                 None => Op::Delete(path.clone()),
@@ -78,12 +73,8 @@ impl<'a> Orders<'a> {
                 let before = latest.remove(path.as_str());
                 let create_time = before.as_ref().map_or(update_time, |doc| doc.create_time);
                 let name = self.db.name(path);
-                let after = fields.clone().map(|fields| Doc {
-                    name,
-                    fields,
-                    create_time,
-                    update_time,
-                });
+                let after =
+                    fields.clone().map(|fields| Doc { name, fields, create_time, update_time });
                 events.push(Event::written(before.as_ref(), after.as_ref()));
                 latest.extend(after.map(|doc| (path.as_str(), doc)));
             }
@@ -114,16 +105,10 @@ impl<'a> Orders<'a> {
     pub(crate) async fn damage(&self) -> Damage {
         let mut damage = Damage::default();
         let effects = self.db.list("effects").await;
-        let applied: HashMap<_, _> = effects
-            .iter()
-            .map(|d| (d.id(), d["applied"].as_u64()))
-            .collect();
+        let applied: HashMap<_, _> =
+            effects.iter().map(|d| (d.id(), d["applied"].as_u64())).collect();
         for (order, &changes) in self.changes.borrow().iter().enumerate() {
-            let applied = applied
-                .get(order.to_string().as_str())
-                .copied()
-                .flatten()
-                .unwrap_or(0);
+            let applied = applied.get(order.to_string().as_str()).copied().flatten().unwrap_or(0);
             for times in &applied.to_le_bytes()[..changes] {
                 damage.lost += usize::from(*times == 0);
                 damage.doubled += usize::from(*times > 1);
@@ -132,32 +117,17 @@ impl<'a> Orders<'a> {
 
         let orders = self.db.list("orders").await;
         let amounts = |company: Option<u32>, multiple_of: i64| {
-            let orders = orders
-                .iter()
-                .filter(move |o| company.is_none_or(|c| o["company"] == c));
-            orders
-                .map(|o| o["amount"].as_i64().unwrap())
-                .filter(move |a| a % multiple_of == 0)
+            let orders = orders.iter().filter(move |o| company.is_none_or(|c| o["company"] == c));
+            orders.map(|o| o["amount"].as_i64().unwrap()).filter(move |a| a % multiple_of == 0)
         };
-        let mut totals = vec![(
-            "stats/rush".to_owned(),
-            "count",
-            json!(amounts(None, 100).count()),
-        )];
+        let mut totals =
+            vec![("stats/rush".to_owned(), "count", json!(amounts(None, 100).count()))];
         for id in 0..COMPANIES {
             let all = amounts(Some(id), 1);
             totals.extend([
-                (
-                    format!("companies/{id}"),
-                    "count",
-                    json!(all.clone().count()),
-                ),
+                (format!("companies/{id}"), "count", json!(all.clone().count())),
                 (format!("companies/{id}"), "sum", json!(all.sum::<i64>())),
-                (
-                    format!("records/{id}"),
-                    "max",
-                    json!(amounts(Some(id), 20).max()),
-                ),
+                (format!("records/{id}"), "max", json!(amounts(Some(id), 20).max())),
             ]);
         }
         for (target, field, right) in totals {

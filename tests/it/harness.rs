@@ -17,10 +17,7 @@ async fn every_type_of_value_reads_back_as_written() {
     assert_eq!(project.fields("cities/Zürich").await, fields);
 
     let merged = project.merge("cities/Zürich", json!({"a`b": 1})).await;
-    assert_eq!(
-        (&merged["a`b"], &merged["time"]),
-        (&json!(1), &fields["time"])
-    );
+    assert_eq!((&merged["a`b"], &merged["time"]), (&json!(1), &fields["time"]));
     assert_eq!(merged.create_time, created.update_time);
     assert!(merged.update_time > created.update_time);
     assert_eq!(project.database("other").get("cities/Zürich").await, None);
@@ -30,9 +27,7 @@ async fn every_type_of_value_reads_back_as_written() {
 async fn queries_see_one_collection_a_group_or_everything() {
     let project = Project::new().await;
     let docs = [("a/1/b/1", 1), ("a/1/b/2", 2), ("b/1", 4), ("c/1", 8)];
-    project
-        .batch(docs.map(|(path, n)| Op::Set(path.into(), json!({"n": n}))))
-        .await;
+    project.batch(docs.map(|(path, n)| Op::Set(path.into(), json!({"n": n})))).await;
 
     assert_eq!(project.list("a/1/b").await.len(), 2);
     assert_eq!(project.list_group("b").await.len(), 3);
@@ -47,13 +42,8 @@ async fn triggers_give_every_change_so_far_and_in_order() {
     let project = Project::new().await;
     let mut triggers = project.triggers().await;
     triggers.watch("other").await;
-    project
-        .batch((0..200).map(|n| Op::Set(format!("items/{n}"), json!({}))))
-        .await;
-    let elsewhere = project
-        .database("other")
-        .set("chats/午餐", json!({"n": 1}))
-        .await;
+    project.batch((0..200).map(|n| Op::Set(format!("items/{n}"), json!({})))).await;
+    let elsewhere = project.database("other").set("chats/午餐", json!({"n": 1})).await;
     project.delete("items/0").await;
 
     let events = triggers.take().await;

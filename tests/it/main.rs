@@ -2,4 +2,7 @@
 
 mod support;
 
+mod faults;
 mod harness;
+mod rules;
+mod upkeep;

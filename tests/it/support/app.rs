@@ -14,14 +14,8 @@ use tempfile::{NamedTempFile, TempDir};
 use super::{Process, Proxy, Service, eventually, free_address};
 
 /// What a child inherits. Credentials and proxy settings stay out.
-const INHERITED: [&str; 6] = [
-    "PATH",
-    "HOME",
-    "TMPDIR",
-    "JAVA_HOME",
-    "FIRESTORE_EMULATOR_JAR",
-    "LLVM_PROFILE_FILE",
-];
+const INHERITED: [&str; 6] =
+    ["PATH", "HOME", "TMPDIR", "JAVA_HOME", "FIRESTORE_EMULATOR_JAR", "LLVM_PROFILE_FILE"];
 
 /// A program, its environment, and a temporary working folder that clones share.
 #[derive(Clone)]
@@ -36,9 +30,8 @@ impl App {
     /// The binary in an empty folder. Both emulator addresses are closed loopback
     /// ports, so that it never looks for Google's servers or for credentials.
     pub(crate) fn bare() -> Self {
-        let inherited = INHERITED
-            .iter()
-            .filter_map(|&k| Some((k.to_owned(), std::env::var_os(k)?)));
+        let inherited =
+            INHERITED.iter().filter_map(|&k| Some((k.to_owned(), std::env::var_os(k)?)));
         let app = Self {
             program: env!("CARGO_BIN_EXE_afterwrite").into(),
             leading_args: Vec::new(),
@@ -99,10 +92,7 @@ impl App {
     /// Starts a command that listens on `PORT`, and waits until it does.
     pub(crate) async fn listen(&self, args: &[&str]) -> Service {
         let address = free_address();
-        let running = self
-            .clone()
-            .env("PORT", address.port().to_string())
-            .spawn(args);
+        let running = self.clone().env("PORT", address.port().to_string()).spawn(args);
         Service::once_listening(running, address).await
     }
 
@@ -115,25 +105,15 @@ impl App {
     pub(crate) fn spawn(&self, args: &[&str]) -> Running {
         let (stdout, stderr) = (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
         let process = Process::spawn(
-            self.command(args)
-                .stdout(stdout.reopen().unwrap())
-                .stderr(stderr.reopen().unwrap()),
+            self.command(args).stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap()),
         );
-        Running {
-            process,
-            stdout,
-            stderr,
-            _dir: self.dir.clone(),
-        }
+        Running { process, stdout, stderr, _dir: self.dir.clone() }
     }
 
     /// The command itself, for a test that needs its standard input.
     pub(crate) fn command(&self, args: &[&str]) -> Command {
         let mut command = Command::new(&self.program);
-        command
-            .args(&self.leading_args)
-            .args(args)
-            .current_dir(self.dir());
+        command.args(&self.leading_args).args(args).current_dir(self.dir());
         command.env_clear().envs(&self.env);
         command
     }
@@ -161,11 +141,7 @@ impl Running {
     /// Waits for the end.
     pub(crate) async fn finish(&mut self) -> Output {
         let status = eventually("the command to end", async || self.process.exited()).await;
-        Output {
-            code: status.code(),
-            stdout: self.stdout(),
-            stderr: self.stderr(),
-        }
+        Output { code: status.code(), stdout: self.stdout(), stderr: self.stderr() }
     }
 }
 

@@ -33,36 +33,24 @@ impl Collector {
         let address = listener.local_addr().unwrap();
         let inboxes = Inboxes::default();
         let router = Router::new()
-            .route(
-                "/functions/projects/{project}/triggers/{trigger}",
-                post(receive),
-            )
+            .route("/functions/projects/{project}/triggers/{trigger}", post(receive))
             .layer(DefaultBodyLimit::disable())
             .with_state(inboxes.clone());
         let (_stop_on_drop, stopped) = oneshot::channel();
         thread::spawn(move || {
-            let runtime = tokio::runtime::Builder::new_current_thread()
-                .enable_all()
-                .build();
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
             runtime.unwrap().block_on(async {
                 let listener = tokio::net::TcpListener::from_std(listener).unwrap();
                 tokio::spawn(axum::serve(listener, router).into_future());
                 let _ = stopped.await;
             });
         });
-        Self {
-            address,
-            inboxes,
-            _stop_on_drop,
-        }
+        Self { address, inboxes, _stop_on_drop }
     }
 
     pub(super) fn subscribe(&self, project: &str) -> UnboundedReceiver<Delivery> {
         let (sender, receiver) = mpsc::unbounded_channel();
-        self.inboxes
-            .lock()
-            .unwrap()
-            .insert(project.to_owned(), sender);
+        self.inboxes.lock().unwrap().insert(project.to_owned(), sender);
         receiver
     }
 }

@@ -34,24 +34,13 @@ impl Db {
     /// The default database of `project`, on the emulator at `address`.
     pub(crate) async fn connect(address: SocketAddr, project: &str) -> Self {
         let endpoint = Channel::from_shared(format!("http://{address}")).unwrap();
-        let channel = endpoint
-            .timeout(PATIENCE)
-            .connect()
-            .await
-            .expect("the emulator listens");
-        Self {
-            project: project.to_owned(),
-            database: "(default)".to_owned(),
-            channel,
-        }
+        let channel = endpoint.timeout(PATIENCE).connect().await.expect("the emulator listens");
+        Self { project: project.to_owned(), database: "(default)".to_owned(), channel }
     }
 
     /// Another database of the same project.
     pub(crate) fn database(&self, name: &str) -> Self {
-        Self {
-            database: name.to_owned(),
-            ..self.clone()
-        }
+        Self { database: name.to_owned(), ..self.clone() }
     }
 
     /// The full name of the document at `path`.
@@ -86,30 +75,18 @@ impl Db {
 
     /// Commits the writes together, and returns the commit time.
     pub(crate) async fn batch(&self, ops: impl IntoIterator<Item = Op>) -> Time {
-        self.commit(ops.into_iter().map(|op| self.write(op)).collect())
-            .await
+        self.commit(ops.into_iter().map(|op| self.write(op)).collect()).await
     }
 
     /// Commits raw writes, for transforms and preconditions.
     pub(crate) async fn commit(&self, writes: Vec<pb::Write>) -> Time {
-        let request = pb::CommitRequest {
-            database: self.root(),
-            writes,
-            ..Default::default()
-        };
-        let response = self
-            .client()
-            .commit(as_owner(request))
-            .await
-            .expect("the commit succeeds");
+        let request = pb::CommitRequest { database: self.root(), writes, ..Default::default() };
+        let response = self.client().commit(as_owner(request)).await.expect("the commit succeeds");
         decode_time(response.into_inner().commit_time.unwrap_or_default())
     }
 
     pub(crate) async fn get(&self, path: &str) -> Option<Doc> {
-        let request = pb::GetDocumentRequest {
-            name: self.name(path),
-            ..Default::default()
-        };
+        let request = pb::GetDocumentRequest { name: self.name(path), ..Default::default() };
         match self.client().get_document(as_owner(request)).await {
             Ok(response) => Some(Doc::from_proto(response.into_inner())),
             Err(status) if status.code() == Code::NotFound => None,
@@ -147,21 +124,15 @@ impl Db {
     /// Firestore's own sum of a field over a collection.
     pub(crate) async fn sum(&self, collection: &str, field: &str) -> Value {
         use aggregating::aggregation::{Operator, Sum};
-        let field = Some(structured_query::FieldReference {
-            field_path: field.to_owned(),
-        });
-        self.aggregate(collection, Operator::Sum(Sum { field }))
-            .await
+        let field = Some(structured_query::FieldReference { field_path: field.to_owned() });
+        self.aggregate(collection, Operator::Sum(Sum { field })).await
     }
 
     /// Firestore's own average of a field over a collection.
     pub(crate) async fn avg(&self, collection: &str, field: &str) -> Value {
         use aggregating::aggregation::{Avg, Operator};
-        let field = Some(structured_query::FieldReference {
-            field_path: field.to_owned(),
-        });
-        self.aggregate(collection, Operator::Avg(Avg { field }))
-            .await
+        let field = Some(structured_query::FieldReference { field_path: field.to_owned() });
+        self.aggregate(collection, Operator::Avg(Avg { field })).await
     }
 
     async fn update(&self, path: &str, fields: &Value, mask: Option<pb::DocumentMask>) -> Doc {
@@ -172,33 +143,16 @@ impl Db {
         };
         let response = self.client().update_document(as_owner(request)).await;
         Doc::from_proto(
-            response
-                .unwrap_or_else(|e| panic!("cannot write {path}: {e}"))
-                .into_inner(),
+            response.unwrap_or_else(|e| panic!("cannot write {path}: {e}")).into_inner(),
         )
     }
 
     async fn query(&self, parent: String, query: pb::StructuredQuery) -> Vec<Doc> {
         let query_type = Some(run_query_request::QueryType::StructuredQuery(query));
-        let request = pb::RunQueryRequest {
-            parent,
-            query_type,
-            ..Default::default()
-        };
-        let rows = self
-            .client()
-            .run_query(as_owner(request))
-            .await
-            .expect("the query runs");
-        let rows: Vec<_> = rows
-            .into_inner()
-            .try_collect()
-            .await
-            .expect("the query ends");
-        rows.into_iter()
-            .filter_map(|row| row.document)
-            .map(Doc::from_proto)
-            .collect()
+        let request = pb::RunQueryRequest { parent, query_type, ..Default::default() };
+        let rows = self.client().run_query(as_owner(request)).await.expect("the query runs");
+        let rows: Vec<_> = rows.into_inner().try_collect().await.expect("the query ends");
+        rows.into_iter().filter_map(|row| row.document).map(Doc::from_proto).collect()
     }
 
     async fn aggregate(
@@ -221,16 +175,8 @@ impl Db {
             ..Default::default()
         };
         let rows = self.client().run_aggregation_query(as_owner(request)).await;
-        let rows: Vec<_> = rows
-            .expect("the query runs")
-            .into_inner()
-            .try_collect()
-            .await
-            .unwrap();
-        let result = rows
-            .into_iter()
-            .find_map(|row| row.result)
-            .expect("a result");
+        let rows: Vec<_> = rows.expect("the query runs").into_inner().try_collect().await.unwrap();
+        let result = rows.into_iter().find_map(|row| row.result).expect("a result");
         decode_fields(&result.aggregate_fields)["result"].take()
     }
 
@@ -241,19 +187,11 @@ impl Db {
             Op::Merge(path, fields) => (Update(self.document(&path, &fields)), Some(mask(&fields))),
             Op::Delete(path) => (Delete(self.name(&path)), None),
         };
-        pb::Write {
-            operation: Some(operation),
-            update_mask,
-            ..Default::default()
-        }
+        pb::Write { operation: Some(operation), update_mask, ..Default::default() }
     }
 
     fn document(&self, path: &str, fields: &Value) -> pb::Document {
-        pb::Document {
-            name: self.name(path),
-            fields: encode_fields(fields),
-            ..Default::default()
-        }
+        pb::Document { name: self.name(path), fields: encode_fields(fields), ..Default::default() }
     }
 
     /// The name of a collection's parent, and its ID.
@@ -275,31 +213,18 @@ impl Db {
 
 fn as_owner<T>(message: T) -> Request<T> {
     let mut request = Request::new(message);
-    request
-        .metadata_mut()
-        .insert("authorization", "Bearer owner".parse().unwrap());
+    request.metadata_mut().insert("authorization", "Bearer owner".parse().unwrap());
     request
 }
 
 fn select(collection_id: &str, all_descendants: bool) -> pb::StructuredQuery {
     let collection_id = collection_id.to_owned();
-    let from = vec![structured_query::CollectionSelector {
-        collection_id,
-        all_descendants,
-    }];
-    pb::StructuredQuery {
-        from,
-        ..Default::default()
-    }
+    let from = vec![structured_query::CollectionSelector { collection_id, all_descendants }];
+    pb::StructuredQuery { from, ..Default::default() }
 }
 
 fn mask(fields: &Value) -> pb::DocumentMask {
     let quote = |name: &String| format!("`{}`", name.replace('\\', "\\\\").replace('`', "\\`"));
-    let names = fields
-        .as_object()
-        .expect("a document is a JSON object")
-        .keys();
-    pb::DocumentMask {
-        field_paths: names.map(quote).collect(),
-    }
+    let names = fields.as_object().expect("a document is a JSON object").keys();
+    pb::DocumentMask { field_paths: names.map(quote).collect() }
 }

@@ -22,22 +22,12 @@ pub(crate) struct Doc {
 impl Doc {
     pub(super) fn made_up(name: String, fields: Value) -> Self {
         let time = tick();
-        Self {
-            name,
-            fields,
-            create_time: time,
-            update_time: time,
-        }
+        Self { name, fields, create_time: time, update_time: time }
     }
 
     /// A made-up later version, with `fields` in place of these.
     pub(crate) fn edited(&self, fields: Value) -> Self {
-        Self {
-            name: self.name.clone(),
-            fields,
-            create_time: self.create_time,
-            update_time: tick(),
-        }
+        Self { name: self.name.clone(), fields, create_time: self.create_time, update_time: tick() }
     }
 
     pub(crate) fn project(&self) -> &str {
@@ -57,10 +47,7 @@ impl Doc {
     }
 
     fn part(&self, index: usize) -> &str {
-        self.name
-            .splitn(6, '/')
-            .nth(index)
-            .expect("a full document name")
+        self.name.splitn(6, '/').nth(index).expect("a full document name")
     }
 
     pub(crate) fn from_proto(document: Document) -> Self {

@@ -55,11 +55,7 @@ impl Emulator {
             }
             thread::sleep(Duration::from_millis(25));
         }
-        Ok(Arc::new(Self {
-            address,
-            process,
-            collector,
-        }))
+        Ok(Arc::new(Self { address, process, collector }))
     }
 }
 
@@ -67,20 +63,12 @@ fn find_jar() -> Result<PathBuf, String> {
     if let Some(jar) = env::var_os("FIRESTORE_EMULATOR_JAR").map(PathBuf::from) {
         return match jar.is_file() {
             true => Ok(jar),
-            false => Err(format!(
-                "FIRESTORE_EMULATOR_JAR names no file: {}",
-                jar.display()
-            )),
+            false => Err(format!("FIRESTORE_EMULATOR_JAR names no file: {}", jar.display())),
         };
     }
     let cache = env::home_dir().unwrap_or_default().join(".cache");
     gcloud_jar()
-        .or_else(|| {
-            last_jar(
-                &cache.join("firebase/emulators"),
-                "cloud-firestore-emulator",
-            )
-        })
+        .or_else(|| last_jar(&cache.join("firebase/emulators"), "cloud-firestore-emulator"))
         .or_else(|| last_jar(&cache.join("afterwrite"), ""))
         .ok_or_else(|| {
             "the Firestore emulator is not installed: run `cargo run -- dev` once to download it, \
@@ -94,19 +82,12 @@ fn gcloud_jar() -> Option<PathBuf> {
     env::split_paths(&env::var_os("PATH")?).find_map(|dir| {
         let gcloud = dir.join("gcloud").canonicalize().ok()?;
         let sdk = gcloud.parent()?.parent()?;
-        last_jar(
-            &sdk.join("platform/cloud-firestore-emulator"),
-            "cloud-firestore-emulator",
-        )
+        last_jar(&sdk.join("platform/cloud-firestore-emulator"), "cloud-firestore-emulator")
     })
 }
 
 fn last_jar(dir: &Path, prefix: &str) -> Option<PathBuf> {
-    let names = fs::read_dir(dir)
-        .ok()?
-        .filter_map(|e| e.ok()?.file_name().into_string().ok());
-    let name = names
-        .filter(|name| name.starts_with(prefix) && name.ends_with(".jar"))
-        .max()?;
+    let names = fs::read_dir(dir).ok()?.filter_map(|e| e.ok()?.file_name().into_string().ok());
+    let name = names.filter(|name| name.starts_with(prefix) && name.ends_with(".jar")).max()?;
     Some(dir.join(name))
 }

@@ -75,17 +75,12 @@ impl Event {
             .with_header("ce-database", database)
             .with_header("ce-namespace", "(default)")
             .with_header("ce-location", "us-central1")
-            .with_header(
-                "ce-time",
-                &time.to_rfc3339_opts(SecondsFormat::Micros, true),
-            )
+            .with_header("ce-time", &time.to_rfc3339_opts(SecondsFormat::Micros, true))
     }
 
     /// A delivery from the emulator, kept as it came: its body is base64 text.
     pub(super) fn captured(headers: HeaderMap, body: Bytes) -> Self {
-        let protobuf = BASE64_STANDARD
-            .decode(&body)
-            .expect("the emulator sends base64");
+        let protobuf = BASE64_STANDARD.decode(&body).expect("the emulator sends base64");
         let data = DocumentEventData::decode(&*protobuf).expect("the emulator sends protobuf");
         let side = |doc: Option<Document>| doc.filter(|d| !d.name.is_empty()).map(Doc::from_proto);
         let of_the_event =
@@ -93,9 +88,7 @@ impl Event {
         let headers = headers.iter().filter(|(name, _)| of_the_event(name));
         Self {
             uri: "/".to_owned(),
-            headers: headers
-                .map(|(name, value)| (name.clone(), value.clone()))
-                .collect(),
+            headers: headers.map(|(name, value)| (name.clone(), value.clone())).collect(),
             body,
             before: side(data.old_value),
             after: side(data.value),
@@ -103,18 +96,12 @@ impl Event {
     }
 
     pub(crate) fn id(&self) -> &str {
-        self.headers
-            .get("ce-id")
-            .and_then(|id| id.to_str().ok())
-            .unwrap_or_default()
+        self.headers.get("ce-id").and_then(|id| id.to_str().ok()).unwrap_or_default()
     }
 
     /// The document after the change, or before it for a delete.
     pub(crate) fn doc(&self) -> &Doc {
-        self.after
-            .as_ref()
-            .or(self.before.as_ref())
-            .expect("a change has a document")
+        self.after.as_ref().or(self.before.as_ref()).expect("a change has a document")
     }
 
     pub(crate) fn path(&self) -> &str {
@@ -129,14 +116,7 @@ impl Event {
     /// The same change under another ID, as a second trigger may send it.
     pub(crate) fn with_new_id(self) -> Self {
         let hex = format!("{:032x}", fastrand::u128(..));
-        let id = [
-            &hex[..8],
-            &hex[8..12],
-            &hex[12..16],
-            &hex[16..20],
-            &hex[20..],
-        ]
-        .join("-");
+        let id = [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-");
         self.with_header("ce-id", &id)
     }
 
@@ -155,8 +135,7 @@ impl Event {
     /// carry, are left out.
     pub(crate) fn with_header(mut self, name: &'static str, value: &str) -> Self {
         let value = value.replace(|c: char| c.is_ascii_control(), "");
-        self.headers
-            .insert(name, HeaderValue::from_bytes(value.as_bytes()).unwrap());
+        self.headers.insert(name, HeaderValue::from_bytes(value.as_bytes()).unwrap());
         self
     }
 
@@ -166,18 +145,12 @@ impl Event {
     }
 
     pub(crate) fn with_body(self, body: impl Into<Bytes>) -> Self {
-        Self {
-            body: body.into(),
-            ..self
-        }
+        Self { body: body.into(), ..self }
     }
 
     /// Without Eventarc's query marker, as curl would post it.
     pub(crate) fn by_hand(self) -> Self {
-        Self {
-            uri: "/".to_owned(),
-            ..self
-        }
+        Self { uri: "/".to_owned(), ..self }
     }
 }
 

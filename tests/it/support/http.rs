@@ -82,19 +82,11 @@ impl Http {
 
     /// Posts an event once. Fails if the connection does.
     pub(crate) async fn try_post(&self, event: &Event) -> Result<Reply, NoReply> {
-        self.send(
-            Method::POST,
-            &event.uri,
-            event.headers.clone(),
-            event.body.clone(),
-        )
-        .await
+        self.send(Method::POST, &event.uri, event.headers.clone(), event.body.clone()).await
     }
 
     pub(crate) async fn get(&self, path: &str) -> Reply {
-        let reply = self
-            .send(Method::GET, path, HeaderMap::new(), Bytes::new())
-            .await;
+        let reply = self.send(Method::GET, path, HeaderMap::new(), Bytes::new()).await;
         reply.unwrap_or_else(|error| panic!("GET {path}: {error:?}"))
     }
 
@@ -135,10 +127,7 @@ impl Reply {
     /// The outcome of each result, in order.
     #[track_caller]
     pub(crate) fn outcomes(&self) -> Vec<String> {
-        self.results()
-            .iter()
-            .map(|result| text(result, "outcome"))
-            .collect()
+        self.results().iter().map(|result| text(result, "outcome")).collect()
     }
 
     /// The outcome for `rule`, which must have a result.
@@ -155,18 +144,12 @@ impl Reply {
 
     #[track_caller]
     fn results(&self) -> Vec<Value> {
-        self.json()["results"]
-            .as_array()
-            .cloned()
-            .unwrap_or_default()
+        self.json()["results"].as_array().cloned().unwrap_or_default()
     }
 
     #[track_caller]
     fn result(&self, rule: &str) -> Value {
-        let result = self
-            .results()
-            .into_iter()
-            .find(|result| result["rule"] == rule);
+        let result = self.results().into_iter().find(|result| result["rule"] == rule);
         result.unwrap_or_else(|| panic!("no result for {rule}: {self:?}"))
     }
 }

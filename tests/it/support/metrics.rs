@@ -19,10 +19,7 @@ impl Metrics {
     }
 
     pub(crate) fn events(&self, rule: &str, outcome: &str) -> u64 {
-        self.sum(
-            "afterwrite_events_total",
-            &[("rule", rule), ("outcome", outcome)],
-        ) as u64
+        self.sum("afterwrite_events_total", &[("rule", rule), ("outcome", outcome)]) as u64
     }
 
     /// Billed reads and writes that rules made, without the control document's.

@@ -21,11 +21,7 @@ impl Project {
     pub(crate) async fn on(emulator: &Arc<Emulator>) -> Self {
         let id = format!("demo-{:016x}", fastrand::u64(..));
         let db = Db::connect(emulator.address, &id).await;
-        Self {
-            id,
-            emulator: emulator.clone(),
-            db,
-        }
+        Self { id, emulator: emulator.clone(), db }
     }
 
     /// The binary, set up for this project with `config` as its rules.

@@ -60,33 +60,19 @@ impl Call {
         let method = uri_path.rsplit('/').next().unwrap_or_default().to_owned();
         // A flag byte and a length come before the message.
         let message = body.get(5..).unwrap_or_default();
-        let writes = if method == "Commit" {
-            written_paths(message)
-        } else {
-            Vec::new()
-        };
-        Self {
-            method,
-            bytes: message.len(),
-            writes,
-            arrived: Instant::now(),
-            fault: None,
-        }
+        let writes = if method == "Commit" { written_paths(message) } else { Vec::new() };
+        Self { method, bytes: message.len(), writes, arrived: Instant::now(), fault: None }
     }
 }
 
 fn written_paths(commit: &[u8]) -> Vec<String> {
     let writes = CommitRequest::decode(commit).unwrap_or_default().writes;
-    let names = writes
-        .into_iter()
-        .filter_map(|write| match write.operation? {
-            Operation::Update(document) => Some(document.name),
-            Operation::Delete(name) => Some(name),
-            Operation::Transform(transform) => Some(transform.document),
-        });
-    names
-        .filter_map(|name| Some(name.splitn(6, '/').nth(5)?.to_owned()))
-        .collect()
+    let names = writes.into_iter().filter_map(|write| match write.operation? {
+        Operation::Update(document) => Some(document.name),
+        Operation::Delete(name) => Some(name),
+        Operation::Transform(transform) => Some(transform.document),
+    });
+    names.filter_map(|name| Some(name.splitn(6, '/').nth(5)?.to_owned())).collect()
 }
 
 type Plan = Box<dyn FnMut(&Call) -> Option<Fault> + Send>;
@@ -111,21 +97,11 @@ impl Proxy {
         let address = listener.local_addr().unwrap();
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
-        let client = Client::builder(TokioExecutor::new())
-            .http2_only(true)
-            .build(connector);
-        let relay = Arc::new(Relay {
-            upstream,
-            client,
-            state: Mutex::default(),
-        });
+        let client = Client::builder(TokioExecutor::new()).http2_only(true).build(connector);
+        let relay = Arc::new(Relay { upstream, client, state: Mutex::default() });
         let stop = CancellationToken::new();
         tokio::spawn(relay.clone().accept(listener, stop.clone()));
-        Self {
-            address,
-            relay,
-            _stop_on_drop: stop.drop_guard(),
-        }
+        Self { address, relay, _stop_on_drop: stop.drop_guard() }
     }
 
     /// Adds `latency` to every round trip from now on.
@@ -200,9 +176,7 @@ impl Relay {
         let (mut head, body) = request.into_parts();
         let body = body.collect().await.ok()?.to_bytes();
         let (latency, fault) = self.record(Call::new(head.uri.path(), &body));
-        head.uri = format!("http://{}{}", self.upstream, head.uri.path())
-            .parse()
-            .unwrap();
+        head.uri = format!("http://{}{}", self.upstream, head.uri.path()).parse().unwrap();
         let forward = self.forward(Request::from_parts(head, Full::new(body)));
         if !latency.is_zero() {
             tokio::time::sleep(latency).await;

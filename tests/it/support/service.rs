@@ -22,20 +22,12 @@ impl Service {
     pub(crate) async fn once_listening(mut process: Running, address: SocketAddr) -> Self {
         eventually("the service to listen", async || {
             if let Some(status) = process.exited() {
-                panic!(
-                    "the service ended, {status}:\n{}{}",
-                    process.stdout(),
-                    process.stderr()
-                );
+                panic!("the service ended, {status}:\n{}{}", process.stdout(), process.stderr());
             }
             TcpStream::connect(address).await.ok()
         })
         .await;
-        Self {
-            address,
-            process,
-            http: Http::new(address),
-        }
+        Self { address, process, http: Http::new(address) }
     }
 
     /// Posts an event once.
@@ -64,9 +56,7 @@ impl Service {
     }
 
     pub(crate) async fn metrics(&self) -> Metrics {
-        Metrics {
-            text: self.get("/metrics").await.text,
-        }
+        Metrics { text: self.get("/metrics").await.text }
     }
 
     /// Everything printed so far.
@@ -77,9 +67,7 @@ impl Service {
     /// The complete lines of standard output, each of which must be JSON.
     pub(crate) fn log_entries(&self) -> Vec<Value> {
         let stdout = self.process.stdout();
-        let lines = stdout
-            .split_inclusive('\n')
-            .filter(|line| line.ends_with('\n'));
+        let lines = stdout.split_inclusive('\n').filter(|line| line.ends_with('\n'));
         let parse =
             |line| serde_json::from_str(line).unwrap_or_else(|_| panic!("not JSON: {line}"));
         lines.map(parse).collect()

@@ -49,30 +49,18 @@ impl Triggers {
             "document": {"value": "{path=**}", "matchType": "PATH_PATTERN"},
         });
         let headers = [("content-type", "application/json")];
-        let reply = self
-            .http
-            .post_raw(&path, &headers, trigger.to_string())
-            .await;
-        assert_eq!(
-            reply.status, 200,
-            "cannot register a trigger: {}",
-            reply.text
-        );
+        let reply = self.http.post_raw(&path, &headers, trigger.to_string()).await;
+        assert_eq!(reply.status, 200, "cannot register a trigger: {}", reply.text);
     }
 
     /// The events of all commits since the last call, bookkeeping included, in order.
     pub(crate) async fn take(&mut self) -> Vec<Event> {
         self.barriers += 1;
-        self.barrier
-            .set("barrier/last", json!({"n": self.barriers}))
-            .await;
+        self.barrier.set("barrier/last", json!({"n": self.barriers})).await;
         let mut events = Vec::new();
         loop {
             let next = tokio::time::timeout(PATIENCE, self.inbox.recv()).await;
-            let (headers, body) = next
-                .ok()
-                .flatten()
-                .expect("the emulator fires its triggers");
+            let (headers, body) = next.ok().flatten().expect("the emulator fires its triggers");
             let event = Event::captured(headers, body);
             if event.doc().database() == BARRIER {
                 return events;
@@ -97,11 +85,7 @@ impl Triggers {
         let mut rng = fastrand::Rng::with_seed(seed);
         self.settle_with(services, 32, |mut events| {
             for event in events.clone() {
-                events.push(if rng.u8(..3) == 0 {
-                    event.with_new_id()
-                } else {
-                    event
-                });
+                events.push(if rng.u8(..3) == 0 { event.with_new_id() } else { event });
             }
             rng.shuffle(&mut events);
             events
@@ -131,9 +115,6 @@ impl Triggers {
                 .buffer_unordered(in_flight);
             delivered.extend(round.collect::<Vec<_>>().await);
         }
-        panic!(
-            "the writes do not settle; the last was {:?}",
-            delivered.last()
-        );
+        panic!("the writes do not settle; the last was {:?}", delivered.last());
     }
 }

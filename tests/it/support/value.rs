@@ -21,9 +21,7 @@ pub(crate) fn timestamp(time: Time) -> Value {
 /// The time in a timestamp value.
 #[track_caller]
 pub(crate) fn time_of(value: &Value) -> Time {
-    let time = value["$timestamp"]
-        .as_str()
-        .and_then(|text| text.parse().ok());
+    let time = value["$timestamp"].as_str().and_then(|text| text.parse().ok());
     time.unwrap_or_else(|| panic!("not a timestamp: {value}"))
 }
 
@@ -44,10 +42,7 @@ pub(crate) fn geopoint(latitude: f64, longitude: f64) -> Value {
 }
 
 pub(super) fn encode_time(time: Time) -> Timestamp {
-    Timestamp {
-        seconds: time.timestamp(),
-        nanos: time.timestamp_subsec_nanos() as i32,
-    }
+    Timestamp { seconds: time.timestamp(), nanos: time.timestamp_subsec_nanos() as i32 }
 }
 
 pub(super) fn decode_time(time: Timestamp) -> Time {
@@ -56,19 +51,11 @@ pub(super) fn decode_time(time: Timestamp) -> Time {
 
 pub(super) fn encode_fields(fields: &Value) -> HashMap<String, pb::Value> {
     let fields = fields.as_object().expect("a document is a JSON object");
-    fields
-        .iter()
-        .map(|(name, value)| (name.clone(), encode(value)))
-        .collect()
+    fields.iter().map(|(name, value)| (name.clone(), encode(value))).collect()
 }
 
 pub(super) fn decode_fields(fields: &HashMap<String, pb::Value>) -> Value {
-    Value::Object(
-        fields
-            .iter()
-            .map(|(name, value)| (name.clone(), decode(value)))
-            .collect(),
-    )
+    Value::Object(fields.iter().map(|(name, value)| (name.clone(), decode(value))).collect())
 }
 
 fn encode(value: &Value) -> pb::Value {
@@ -80,26 +67,17 @@ fn encode(value: &Value) -> pb::Value {
             None => ValueType::DoubleValue(number.as_f64().unwrap()),
         },
         Value::String(text) => ValueType::StringValue(text.clone()),
-        Value::Array(items) => ValueType::ArrayValue(pb::ArrayValue {
-            values: items.iter().map(encode).collect(),
-        }),
-        Value::Object(_) => encode_special(value).unwrap_or_else(|| {
-            ValueType::MapValue(pb::MapValue {
-                fields: encode_fields(value),
-            })
-        }),
+        Value::Array(items) => {
+            ValueType::ArrayValue(pb::ArrayValue { values: items.iter().map(encode).collect() })
+        }
+        Value::Object(_) => encode_special(value)
+            .unwrap_or_else(|| ValueType::MapValue(pb::MapValue { fields: encode_fields(value) })),
     };
-    pb::Value {
-        value_type: Some(value_type),
-    }
+    pb::Value { value_type: Some(value_type) }
 }
 
 fn encode_special(value: &Value) -> Option<ValueType> {
-    let (key, inner) = value
-        .as_object()
-        .filter(|map| map.len() == 1)?
-        .iter()
-        .next()?;
+    let (key, inner) = value.as_object().filter(|map| map.len() == 1)?.iter().next()?;
     Some(match key.as_str() {
         "$timestamp" => ValueType::TimestampValue(encode_time(time_of(value))),
         "$double" => ValueType::DoubleValue(inner.as_str()?.parse().ok()?),

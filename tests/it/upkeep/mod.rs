@@ -1,0 +1,1 @@
+//! Aggregates over existing data: starting, repairing, pausing and sweeping.
