@@ -1,1 +1,70 @@
 //! Firestore triggers in Rust, with derived data that is always right.
+//!
+//! Register async functions on a [`Service`], and your binary has the whole service and its
+//! commands, beside any rules in `afterwrite.toml`.
+//!
+//! ```no_run
+//! use afterwrite::{Created, Params, Result, Service, Tx, Update};
+//! use serde::Deserialize;
+//!
+//! #[derive(Deserialize)]
+//! struct Comment {
+//!     author: String,
+//! }
+//!
+//! #[derive(Deserialize)]
+//! struct Path {
+//!     post: String,
+//! }
+//!
+//! async fn notify(Created(comment): Created<Comment>, Params(path): Params<Path>, tx: Tx) -> Result {
+//!     let update = Update::new().increment("unread", 1).array_union("from", [comment.author]);
+//!     tx.merge(format!("inboxes/{}", path.post), update)
+//! }
+//!
+//! #[tokio::main]
+//! async fn main() -> std::process::ExitCode {
+//!     Service::new().on_created("notify", "posts/{post}/comments/{id}", notify).run().await
+//! }
+//! ```
+//!
+//! Events come at least once and in any order. What a handler writes through its [`Tx`] happens
+//! once per change. [`TestBed`] runs handlers in memory, for unit tests.
+
+mod auth;
+mod bookkeeping;
+mod cli;
+mod config;
+mod connection;
+mod emulator;
+mod engine;
+mod error;
+mod event;
+mod expr;
+mod graph;
+mod handler;
+mod hash;
+mod http;
+mod logging;
+mod metrics;
+mod route;
+mod rules;
+mod service;
+mod store;
+mod sync;
+mod test_bed;
+mod text;
+mod upkeep;
+mod value;
+
+pub use engine::{Outcome, Report};
+pub use error::{Error, Result};
+pub use event::{Document, Kind, escape_id};
+pub use handler::{
+    Auth, Changed, Created, Deleted, Event, Extract, FromDocument, Handler, Params, Query, Source,
+    State, Tx, Update, Updated, Written,
+};
+pub use service::Service;
+pub use store::{Direction, Operator};
+pub use test_bed::TestBed;
+pub use value::{Fields, Timestamp, Value, json};

@@ -1,3 +1,6 @@
-//! The `afterwrite` command.
+//! The `afterwrite` command: the service with rules, and no Rust handlers.
 
-fn main() {}
+#[tokio::main]
+async fn main() -> std::process::ExitCode {
+    afterwrite::Service::new().run().await
+}

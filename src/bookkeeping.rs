@@ -1,0 +1,87 @@
+//! The names and conventions of the service's own documents.
+//!
+//! Everything here is stored, so a release may add to it and never change it.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::event::{DocPath, Document};
+use crate::value::{Fields, Timestamp, Value, fields, typed};
+use crate::{Error, Result};
+
+/// The format version, which every document carries as `v`.
+const FORMAT: i64 = 1;
+
+// A TTL policy covers every collection of one name, so these must be nobody else's.
+pub(crate) const EVENTS: &str = "_afterwrite_events";
+pub(crate) const GROUPS: &str = "_afterwrite_groups";
+pub(crate) const MEMBERS: &str = "_afterwrite_members";
+pub(crate) const FAILED: &str = "_afterwrite_failed";
+pub(crate) const CHUNKS: &str = "_afterwrite_chunks";
+
+pub(crate) const EXPIRE_AT: &str = "expireAt";
+/// The collections whose documents go once `expireAt` has passed.
+pub(crate) const EXPIRING: [&str; 2] = [EVENTS, MEMBERS];
+/// Fields that rise steadily, which would cap an indexed collection's write rate, or are large.
+pub(crate) const UNINDEXED: [(&str, &str); 6] = [
+    (EVENTS, "time"),
+    (EVENTS, "document"),
+    (MEMBERS, "time"),
+    (MEMBERS, "source"),
+    (GROUPS, "totals"),
+    (CHUNKS, "data"),
+];
+
+/// How long an event is remembered. Eventarc gives up after one day.
+pub(crate) const RETENTION: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// Where a rule keeps what it remembers about events.
+pub(crate) fn mark_path(rule: &str, id: &str) -> DocPath {
+    DocPath::bookkeeping(&format!("rule.{rule}")).child(EVENTS, id)
+}
+
+/// The parent of one generation of an aggregate's groups.
+pub(crate) fn totals_root(rule: &str, generation: &str) -> DocPath {
+    DocPath::bookkeeping(&format!("totals.{rule}.{generation}"))
+}
+
+pub(crate) fn checkpoint_path(rule: &str, generation: &str) -> DocPath {
+    DocPath::bookkeeping(&format!("backfill.{rule}.{generation}"))
+}
+
+pub(crate) fn record<const N: usize>(entries: [(&str, Value); N]) -> Fields {
+    versioned(fields(entries))
+}
+
+fn versioned(mut fields: Fields) -> Fields {
+    fields.insert("v".into(), FORMAT.into());
+    fields
+}
+
+pub(crate) fn expiring(mut fields: Fields, now: Timestamp) -> Fields {
+    fields.insert(EXPIRE_AT.into(), now.plus(RETENTION).into());
+    fields
+}
+
+/// A document's fields, unless a later release wrote them in a form that this one would damage.
+pub(crate) fn open(document: &Document) -> Result<&Fields> {
+    match document.fields.get("v").and_then(Value::as_integer) {
+        Some(format) if format > FORMAT => Err(Error::retry(format!(
+            "`{}` is in format {format}, from a later release of afterwrite; upgrade",
+            document.path
+        ))),
+        _ => Ok(&document.fields),
+    }
+}
+
+pub(crate) fn encode<T: Serialize>(value: &T) -> Result<Fields> {
+    typed::to_fields(value).map(versioned)
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(document: &Document) -> Result<T> {
+    typed::from_fields(open(document)?).map_err(|error| {
+        Error::retry(format!("`{}` is damaged ({error}); delete it", document.path))
+    })
+}

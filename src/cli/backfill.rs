@@ -1,0 +1,126 @@
+//! `backfill`, and `pause` and `resume`, which ends in one.
+
+use serde_json::json;
+
+use super::output::{self, Billed, Format, Meter, counted, line, program};
+use super::{Context, Ended, Exit};
+use crate::engine::{Engine, Route};
+use crate::upkeep::{self, Options, Summary, Upkeep};
+
+#[derive(clap::Args)]
+pub(super) struct Backfill {
+    /// The rules to backfill [default: all that are not paused]
+    #[arg(value_name = "RULE")]
+    rules: Vec<String>,
+    /// Also bring back deleted targets that still have members
+    #[arg(long)]
+    create_targets: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Pause {
+    /// The rule or handler
+    rule: String,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Resume {
+    /// The rule or handler
+    rule: String,
+    #[command(flatten)]
+    format: Format,
+}
+
+/// The named rules, or all that follow from the documents as they are.
+pub(super) fn chosen<'a>(
+    engine: &'a Engine,
+    names: &[String],
+) -> Result<Vec<(&'a Route, &'a dyn Upkeep)>, Exit> {
+    for name in names {
+        if engine.rules.find(name).map_err(Exit::Usage)?.rule.upkeep().is_none() {
+            return Err(Exit::Usage(format!(
+                "`{name}` acts on changes, which cannot be recounted; name a counter, aggregate, timestamps or derive rule"
+            )));
+        }
+    }
+    Ok(upkeep::in_turn(
+        engine.rules.routes.iter().filter(|route| names.is_empty() || names.contains(&route.name)),
+    ))
+}
+
+impl Backfill {
+    pub(super) async fn run(self, context: Context) -> Ended {
+        let engine = context.engine().await?;
+        let options = Options { create_targets: self.create_targets, ..Options::default() };
+        let mut summaries = Vec::new();
+        for (route, upkeep) in chosen(&engine, &self.rules)? {
+            let (site, meter) = (engine.site(route), Meter::new());
+            if self.rules.is_empty()
+                && site.database.control.current().await?.is_paused(&route.name)
+            {
+                output::warning(format!("`{}` is paused, and left alone", route.name));
+                continue;
+            }
+            let summary =
+                upkeep::backfill(site, upkeep, options, &|rule, read| meter.advance(rule, read))
+                    .await;
+            drop(meter);
+            summaries.push(
+                summary
+                    .map_err(|error| error.context(format!("cannot backfill `{}`", route.name)))?,
+            );
+            summaries.last().inspect(|summary| print(summary, self.format));
+        }
+        finish(&engine, &summaries, self.format)
+    }
+}
+
+impl Pause {
+    pub(super) async fn run(self, context: Context) -> Ended {
+        let (engine, rule) = (context.engine().await?, &self.rule);
+        upkeep::pause(engine.site(engine.rules.find(rule).map_err(Exit::Usage)?)).await?;
+        line(format!(
+            "`{rule}` is off on every instance within 10 s. `{} resume {rule}` switches it on.",
+            program()
+        ));
+        Ok(())
+    }
+}
+
+impl Resume {
+    pub(super) async fn run(self, context: Context) -> Ended {
+        let (engine, meter) = (context.engine().await?, Meter::new());
+        let site = engine.site(engine.rules.find(&self.rule).map_err(Exit::Usage)?);
+        meter.advance(&self.rule, 0);
+        let summary = upkeep::resume(site, &|rule, read| meter.advance(rule, read)).await?;
+        drop(meter);
+        if !self.format.json {
+            line(format!("`{}` is on.", self.rule));
+        }
+        summary.as_ref().inspect(|summary| print(summary, self.format));
+        finish(&engine, summary.as_slice(), self.format)
+    }
+}
+
+fn print(Summary { rule, scanned, corrected, resumed, warnings }: &Summary, format: Format) {
+    if !format.json {
+        let start = if *resumed { ", from where the last run stopped" } else { "" };
+        line(format!(
+            "{rule}: {} read{start}, {}",
+            counted(*scanned, "document"),
+            counted(*corrected, "correction")
+        ));
+        warnings.iter().for_each(|warning| output::warning(format!("{rule}: {warning}")));
+    }
+}
+
+fn finish(engine: &Engine, summaries: &[Summary], format: Format) -> Ended {
+    let report = Billed::new(engine, json!({"rules": summaries}));
+    if format.json {
+        return output::json(&report);
+    }
+    report.print_cost();
+    Ok(())
+}

@@ -1,0 +1,117 @@
+//! `dev`
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::pin::pin;
+
+use super::output::{self, line};
+use super::serve::listen;
+use super::{Context, Ended, Exit};
+use crate::connection::{Connection, DEMO_PROJECT, EVENT_TIMEOUT, variable};
+use crate::emulator::{self, Emulator};
+use crate::engine::RuleSet;
+use crate::graph::triggers;
+use crate::http::{self, Endpoint};
+use crate::route::Glob;
+
+#[derive(clap::Args)]
+pub(super) struct Dev {
+    /// The service's port
+    #[arg(long, env = "PORT", default_value_t = 8080)]
+    port: u16,
+    /// The Firestore emulator's port
+    #[arg(long, default_value_t = 8181)]
+    emulator_port: u16,
+}
+
+impl Dev {
+    pub(super) async fn run(self, mut context: Context) -> Ended {
+        let local = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
+        let project = context.project.take().or(context.service.project.take());
+        let project = project
+            .or_else(|| variable("GOOGLE_CLOUD_PROJECT"))
+            .unwrap_or_else(|| DEMO_PROJECT.into());
+        let rules = context.rules()?;
+        let listener = listen(local(self.port), "--port")?;
+        let reserved = listen(local(self.emulator_port), "--emulator-port")?;
+        let (events, firestore) = (listen(local(0), "")?, reserved.local_addr()?);
+        let connection = Connection::resolve(Some(project), Some(firestore.to_string()))
+            .await
+            .map_err(Exit::Usage)?;
+
+        let mut stop = pin!(http::stop_signal()?);
+        let launch = async {
+            emulator::check_java().await?;
+            let jar = emulator::find_or_download().await?;
+            drop(reserved);
+            Emulator::start(&jar, firestore, Some(events.local_addr()?)).await
+        };
+        let mut emulator = tokio::select! {
+            launched = launch => launched?,
+            () = &mut stop => return Ok(()),
+        };
+        emulator::register(firestore, &connection.project, &triggers(&rules)).await?;
+        let engine = connection.engine(rules, EVENT_TIMEOUT);
+        let endpoint = Endpoint::start(engine.clone(), connection.clone());
+        tokio::spawn(http::serve(
+            events,
+            emulator::relay(endpoint.clone()),
+            std::future::pending(),
+        ));
+        // Not fatal: a cold emulator can be slow, and the first event tries again.
+        let _ = engine.start().await;
+        greet(&engine.rules, &connection.project, listener.local_addr()?, firestore);
+
+        tokio::select! {
+            () = http::serve(listener, endpoint.router(), stop) => {}
+            error = emulator.ended() => return Err(error.into()),
+        }
+        emulator.stop().await;
+        Ok(())
+    }
+}
+
+fn greet(rules: &RuleSet, project: &str, service: SocketAddr, firestore: SocketAddr) {
+    let names: Vec<_> = rules.routes.iter().map(|route| route.name.as_str()).collect();
+    line(format!("Rules     {}", names.join(", ")));
+    line(format!("Service   http://{service}"));
+    line(format!("Firestore http://{firestore}"));
+    line("");
+    line("Point your app, and other commands, at the emulator:");
+    line(format!("  export FIRESTORE_EMULATOR_HOST={firestore} GOOGLE_CLOUD_PROJECT={project}"));
+    if let Some((database, path)) = sample(rules) {
+        let url = format!(
+            "'http://{firestore}/v1/projects/{project}/databases/{database}/documents/{path}'"
+        );
+        line("Write a document, and read it back:");
+        line(format!(
+            r#"  curl -X PATCH {url} -H 'content-type: application/json' -d '{{"fields": {{"name": {{"stringValue": "Ada"}}}}}}'"#
+        ));
+        line(format!("  curl {url}"));
+    }
+    if rules.routes.iter().any(|route| route.rule.needs_auth())
+        && variable("FIREBASE_AUTH_EMULATOR_HOST").is_none()
+    {
+        output::warning(
+            "a claims rule needs the Auth emulator; start it and set FIREBASE_AUTH_EMULATOR_HOST",
+        );
+    }
+    line("");
+    line("Ready. Ctrl-C stops both.");
+}
+
+/// A document that some rule watches, with a path that needs no quoting in a shell or a URL.
+fn sample(rules: &RuleSet) -> Option<(&str, String)> {
+    let listening = rules.routes.iter().filter(|route| !route.footprint.on.is_empty());
+    let mut patterns = listening
+        .flat_map(|route| route.source.patterns.iter().map(move |pattern| (route, pattern)));
+    patterns.find_map(|(route, pattern)| {
+        let segment = |glob: &Glob| match glob {
+            Glob::Many if pattern.fixed() == 0 => Some("demo/demo".to_owned()),
+            Glob::Many => (pattern.fixed() % 2 == 1).then(|| "demo".to_owned()),
+            other => Some(other.to_string().replace('*', "demo")),
+        };
+        let path = pattern.globs().filter_map(segment).collect::<Vec<_>>().join("/");
+        let plain = path.chars().all(|c| c.is_ascii_alphanumeric() || "/-_.".contains(c));
+        plain.then_some((route.database.as_str(), path))
+    })
+}

@@ -1,0 +1,177 @@
+//! `failed list`, `failed replay` and `failed drop`
+
+use std::sync::Arc;
+
+use serde_json::json;
+
+use super::output::{self, Format, counted, line};
+use super::{Context, Ended, Exit};
+use crate::connection::{COMMAND_TIMEOUT, Connection};
+use crate::engine::parked::{self, Parked};
+use crate::engine::{Delivery, Engine, Outcome, Report};
+use crate::event::{Body, Change};
+use crate::http::request;
+use crate::store::Db;
+use crate::{Error, Result};
+
+/// Enough of an ID to tell events apart.
+const SHORT_ID: usize = 12;
+
+#[derive(clap::Subcommand)]
+pub(super) enum Failed {
+    /// List them, oldest first
+    List(Choice),
+    /// Run them again, and remove those that succeed
+    Replay(Choice),
+    /// Delete them for good
+    Drop {
+        #[command(flatten)]
+        choice: Choice,
+        /// Drop every one
+        #[arg(long, required_unless_present_any = ["ids", "rule"], conflicts_with = "ids")]
+        all: bool,
+    },
+}
+
+#[derive(clap::Args)]
+pub(super) struct Choice {
+    /// Only these events; the start of an ID will do
+    #[arg(value_name = "ID")]
+    ids: Vec<String>,
+    /// Only this rule's events
+    #[arg(long)]
+    rule: Option<String>,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Choice {
+    async fn find<'a>(&self, engine: &'a Engine) -> Result<Vec<(&'a Db, Parked)>, Exit> {
+        let mut all = Vec::new();
+        for (_, database) in engine.databases() {
+            all.extend(
+                parked::list(&database.db).await?.into_iter().map(|parked| (&database.db, parked)),
+            );
+        }
+        for id in &self.ids {
+            match all.iter().filter(|(_, parked)| parked.id.starts_with(id)).count() {
+                1 => {}
+                0 => {
+                    return Err(Exit::Usage(format!(
+                        "no stored event has the ID `{id}`; see `failed list`"
+                    )));
+                }
+                _ => {
+                    return Err(Exit::Usage(format!(
+                        "several IDs start with `{id}`; give more of it"
+                    )));
+                }
+            }
+        }
+        all.retain(|(_, parked)| {
+            self.ids.is_empty() || self.ids.iter().any(|id| parked.id.starts_with(id))
+        });
+        all.retain(|(_, parked)| self.rule.is_none() || parked.rule == self.rule);
+        Ok(all)
+    }
+}
+
+impl Failed {
+    pub(super) async fn run(self, context: Context) -> Ended {
+        let (rules, connection) = context.connect().await?;
+        let engine = connection.engine(rules, COMMAND_TIMEOUT);
+        match self {
+            Self::List(choice) => list(&choice.find(&engine).await?, choice.format),
+            Self::Replay(choice) => replay_all(&engine, &connection, &choice).await,
+            Self::Drop { choice, .. } => {
+                drop_all(&choice.find(&engine).await?, choice.format).await
+            }
+        }
+    }
+}
+
+fn label(Parked { id, rule, document, .. }: &Parked) -> String {
+    let (rule, document) =
+        (rule.as_deref().unwrap_or("(unusable)"), document.as_deref().unwrap_or("-"));
+    format!("{id:.SHORT_ID$}  {rule}  {document}")
+}
+
+fn list(events: &[(&Db, Parked)], format: Format) -> Ended {
+    if format.json {
+        let entry = |(_, Parked { id, rule, document, reason, parked_at, .. }): &(_, _)| json!({"id": id, "rule": rule, "document": document, "reason": reason, "parkedAt": parked_at.to_string()});
+        return output::json(&json!({"events": events.iter().map(entry).collect::<Vec<_>>()}));
+    }
+    for (_, parked) in events {
+        line(format!("{}  {}  {}", label(parked), parked.parked_at, parked.reason));
+    }
+    line(format!("{} stored.", counted(events.len(), "event")));
+    Ok(())
+}
+
+async fn drop_all(events: &[(&Db, Parked)], format: Format) -> Ended {
+    for (db, parked) in events {
+        parked.remove(db).await?;
+    }
+    if format.json {
+        return output::json(&json!({"dropped": events.len()}));
+    }
+    line(format!("Dropped {}.", counted(events.len(), "event")));
+    Ok(())
+}
+
+async fn replay_all(engine: &Arc<Engine>, connection: &Connection, choice: &Choice) -> Ended {
+    let (mut results, mut kept) = (Vec::new(), 0);
+    for (db, parked) in choice.find(engine).await? {
+        let report = replay(engine, connection, db, &parked).await.unwrap_or_else(|error| {
+            if error.is_retry() { Outcome::Retry } else { Outcome::Parked }.because(error)
+        });
+        kept += usize::from(matches!(report.outcome, Outcome::Retry | Outcome::Parked));
+        if !choice.format.json {
+            line(format!("{}  {}  {}", label(&parked), report.outcome, report.detail));
+        }
+        let Parked { id, rule, document, .. } = parked;
+        results.push(json!({"id": id, "rule": rule, "document": document, "outcome": report.outcome, "detail": report.detail}));
+    }
+    match choice.format.json {
+        true => output::json(&json!({"events": results}))?,
+        false => {
+            line(format!("{} done, {kept} still stored.", counted(results.len() - kept, "event")))
+        }
+    }
+    if kept == 0 { Ok(()) } else { Err(Exit::Reported(1)) }
+}
+
+/// Returns the report that matters most, and removes the event if nothing is left to do for it.
+async fn replay(
+    engine: &Arc<Engine>,
+    connection: &Connection,
+    db: &Db,
+    parked: &Parked,
+) -> Result<Report> {
+    let body = parked.body(db).await?;
+    let change = match parked.attributes.clone() {
+        Some(attributes) => Body::decode(&body).and_then(|body| Change::new(attributes, body)),
+        None => {
+            request::parse_kept(&parked.headers, &body).and_then(|change| connection.accept(change))
+        }
+    };
+    let rule = parked.rule.as_deref();
+    let reports = engine.process(&change.map_err(Error::park)?, Delivery::Replay { rule }).await;
+    let worst = reports
+        .into_iter()
+        .min_by_key(|report| (report.outcome != Outcome::Retry, report.outcome != Outcome::Parked));
+    let report = match (worst, rule) {
+        (Some(report), _) => report,
+        (None, None) => Outcome::Skipped.because("no rule matches"),
+        (None, Some(_)) => {
+            return Err(Error::park(
+                "the rule is gone or no longer matches; restore it, or drop the event",
+            ));
+        }
+    };
+    // What an unusable request's rules park is stored anew, under their own names.
+    if report.outcome != Outcome::Retry && (report.outcome != Outcome::Parked || rule.is_none()) {
+        parked.remove(db).await?;
+    }
+    Ok(report)
+}

@@ -1,0 +1,170 @@
+//! The commands.
+
+mod backfill;
+mod check;
+mod decode;
+mod dev;
+mod failed;
+mod init;
+mod output;
+mod serve;
+mod sweep;
+mod triggers;
+mod verify;
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::connection::{COMMAND_TIMEOUT, Connection, on_cloud_run};
+use crate::engine::{Engine, RuleSet};
+use crate::logging::Logger;
+use crate::service::{Compiled, Service};
+use crate::text::printable;
+use crate::{Error, config};
+
+/// Firestore triggers, with derived data that is always right.
+#[derive(Parser)]
+#[command(version)]
+struct Args {
+    /// The rules [default: $AFTERWRITE_CONFIG, afterwrite.toml, config/afterwrite.toml]
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The Google Cloud project [default: $GOOGLE_CLOUD_PROJECT]
+    #[arg(long, global = true, value_name = "ID")]
+    project: Option<String>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the Firestore emulator, with its triggers wired to the service
+    Dev(dev::Dev),
+    /// Run the service
+    Serve(serve::Serve),
+    /// Write a starter configuration
+    Init,
+    /// Report every error in the configuration
+    Check(output::Format),
+    /// Show an event's body as JSON
+    Decode(decode::Decode),
+    /// Bring counters, aggregates, timestamps and derived fields up to date
+    Backfill(backfill::Backfill),
+    /// Recount, and list each wrong value beside the right one
+    Verify(verify::Verify),
+    /// Switch a rule off on every instance
+    Pause(backfill::Pause),
+    /// Switch a rule on again, and backfill it
+    Resume(backfill::Resume),
+    /// List, replay or drop the events stored for replay
+    #[command(subcommand)]
+    Failed(failed::Failed),
+    /// Apply `expire` rules, and delete old bookkeeping
+    Sweep(sweep::Sweep),
+    /// List the Eventarc triggers that the rules need
+    Triggers(output::Format),
+    /// Print the JSON Schema of the configuration, for editors
+    Schema,
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+/// Why a command does not exit with 0.
+enum Exit {
+    /// Bad usage or configuration.
+    Usage(String),
+    Failure(Error),
+    /// It has said what it found, and exits with this.
+    Reported(u8),
+}
+
+impl<E: Into<Error>> From<E> for Exit {
+    fn from(error: E) -> Self {
+        Self::Failure(error.into())
+    }
+}
+
+type Ended = Result<(), Exit>;
+
+/// What every command starts from.
+struct Context {
+    service: Service,
+    config: Option<PathBuf>,
+    project: Option<String>,
+}
+
+impl Context {
+    fn compile(self) -> Result<Compiled, Exit> {
+        self.service.load(self.config).map_err(Exit::Usage)
+    }
+
+    fn rules(self) -> Result<RuleSet, Exit> {
+        self.compile()?.accept().map_err(Exit::Usage)
+    }
+
+    async fn connect(mut self) -> Result<(RuleSet, Connection), Exit> {
+        let (project, emulator) =
+            (self.project.take().or(self.service.project.take()), self.service.emulator.take());
+        let rules = self.rules()?;
+        Ok((rules, Connection::resolve(project, emulator).await.map_err(Exit::Usage)?))
+    }
+
+    async fn engine(self) -> Result<Arc<Engine>, Exit> {
+        let (rules, connection) = self.connect().await?;
+        Ok(connection.engine(rules, COMMAND_TIMEOUT))
+    }
+}
+
+pub(crate) async fn run(service: Service) -> ExitCode {
+    let Args { config, project, command } = Args::parse();
+    logger(&command).install();
+    let context = Context { service, config, project };
+    let ended = match command {
+        Command::Dev(dev) => dev.run(context).await,
+        Command::Serve(serve) => serve.run(context).await,
+        Command::Init => init::run(context),
+        Command::Check(format) => check::run(context, format),
+        Command::Decode(decode) => decode.run(),
+        Command::Backfill(backfill) => backfill.run(context).await,
+        Command::Verify(verify) => verify.run(context).await,
+        Command::Pause(pause) => pause.run(context).await,
+        Command::Resume(resume) => resume.run(context).await,
+        Command::Failed(failed) => failed.run(context).await,
+        Command::Sweep(sweep) => sweep.run(context).await,
+        Command::Triggers(format) => triggers::run(context, format),
+        Command::Schema => output::json(&config::schema()),
+        Command::Completions { shell } => completions(shell),
+    };
+    let (code, message) = match ended {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Exit::Reported(code)) => return code.into(),
+        Err(Exit::Usage(message)) => (2, message),
+        Err(Exit::Failure(error)) => (1, error.to_string()),
+    };
+    let lines: Vec<_> = message.lines().map(printable).collect();
+    eprintln!("error: {}", lines.join("\n"));
+    code.into()
+}
+
+fn logger(command: &Command) -> Logger {
+    match command {
+        Command::Dev(_) => Logger { json: false, to_stderr: false, verbose: true },
+        Command::Serve(_) => Logger {
+            json: on_cloud_run() || !std::io::stdout().is_terminal(),
+            to_stderr: false,
+            verbose: false,
+        },
+        _ => Logger { json: on_cloud_run(), to_stderr: true, verbose: false },
+    }
+}
+
+fn completions(shell: clap_complete::Shell) -> Ended {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Args::command(), output::program(), &mut script);
+    String::from_utf8_lossy(&script).lines().for_each(output::line);
+    Ok(())
+}

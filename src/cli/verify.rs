@@ -1,0 +1,103 @@
+//! `verify`
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use serde::Serialize;
+use serde_json::{Value as Json, json};
+
+use super::output::{self, Billed, Format, Meter, counted, line, program};
+use super::{Context, Ended, Exit, backfill};
+use crate::sync::lock;
+use crate::text::excerpt;
+use crate::upkeep::{self, Finding};
+use crate::value::json::Form;
+
+#[derive(clap::Args)]
+pub(super) struct Verify {
+    /// The rules to verify [default: all]
+    #[arg(value_name = "RULE")]
+    rules: Vec<String>,
+    /// How long to wait for an event in flight to put a value right
+    #[arg(long, value_name = "SECONDS", default_value_t = 10)]
+    wait: u32,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Serialize)]
+struct Wrong<'a> {
+    rule: &'a str,
+    document: String,
+    field: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    found: Option<Json>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    right: Option<Json>,
+}
+
+impl<'a> Wrong<'a> {
+    fn new(rule: &'a str, Finding { document, field, found, right }: Finding) -> Self {
+        let [found, right] =
+            [found, right].map(|value| value.map(|value| Form::Plain.encode(&value)));
+        Self { rule, document: document.to_string(), field: field.to_string(), found, right }
+    }
+
+    fn render(&self) -> String {
+        let show = |value: &Option<Json>| {
+            value.as_ref().map_or("absent".into(), |json| excerpt(&json.to_string()).into_owned())
+        };
+        format!(
+            "{}: {}: {} is {}, and should be {}",
+            self.rule,
+            self.document,
+            self.field,
+            show(&self.found),
+            show(&self.right)
+        )
+    }
+}
+
+impl Verify {
+    pub(super) async fn run(self, context: Context) -> Ended {
+        let (engine, meter) = (context.engine().await?, Meter::new());
+        let (count, findings, mut notes) =
+            (AtomicUsize::new(0), Mutex::new(Vec::new()), Vec::new());
+        let wait = Duration::from_secs(self.wait.into());
+        for (route, upkeep) in backfill::chosen(&engine, &self.rules)? {
+            let sink = |finding| {
+                count.fetch_add(1, Ordering::Relaxed);
+                match (Wrong::new(&route.name, finding), self.format.json) {
+                    (wrong, true) => lock(&findings).push(wrong),
+                    (wrong, false) => meter.line(wrong.render()),
+                }
+            };
+            let found = upkeep::verify(engine.site(route), upkeep, wait, &sink, &|rule, read| {
+                meter.advance(rule, read)
+            })
+            .await;
+            let found =
+                found.map_err(|error| error.context(format!("cannot verify `{}`", route.name)))?;
+            notes.extend(found.iter().map(|note| format!("{}: {note}", route.name)));
+        }
+        drop(meter);
+        let (count, report) = (
+            count.into_inner(),
+            Billed::new(&engine, json!({"findings": *lock(&findings), "notes": notes})),
+        );
+        if self.format.json {
+            output::json(&report)?;
+        } else {
+            notes.iter().for_each(|note| line(format!("note: {note}")));
+            line(match count {
+                0 => "Every value is right.".to_owned(),
+                _ => {
+                    format!("{}; `{} backfill` repairs.", counted(count, "wrong value"), program())
+                }
+            });
+            report.print_cost();
+        }
+        if count == 0 { Ok(()) } else { Err(Exit::Reported(1)) }
+    }
+}

@@ -1,0 +1,145 @@
+//! The configuration file: finding it, and compiling it with every error reported.
+
+mod compiler;
+mod problem;
+mod schema;
+mod shapes;
+#[cfg(test)]
+mod tests;
+
+use std::path::{Path, PathBuf};
+
+use toml::de::{DeTable, DeValue};
+
+use crate::engine::Route;
+use crate::rules::KINDS;
+use crate::text::{self, suggest};
+
+pub(crate) use compiler::{Compiler, RuleKind, Spec};
+pub(crate) use problem::Problem;
+pub(crate) use schema::schema;
+pub(crate) use shapes::{OneOrMany, Settings};
+
+pub(crate) const DEFAULT_DATABASE: &str = "(default)";
+pub(crate) const DEFAULT_FILES: [&str; 2] = ["afterwrite.toml", "config/afterwrite.toml"];
+
+/// A configuration's content, and what to call it in messages.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct File {
+    pub name: String,
+    pub content: Vec<u8>,
+}
+
+impl File {
+    pub(crate) fn read(path: &Path) -> Result<Self, String> {
+        let name = path.display().to_string();
+        let content =
+            std::fs::read(path).map_err(|error| format!("cannot read {name}: {error}"))?;
+        Ok(Self { name, content })
+    }
+
+    /// The file named by `AFTERWRITE_CONFIG`, if it is set.
+    pub(crate) fn named_by_environment() -> Option<PathBuf> {
+        std::env::var_os("AFTERWRITE_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from)
+    }
+
+    pub(crate) fn in_default_place() -> Option<PathBuf> {
+        DEFAULT_FILES.into_iter().map(PathBuf::from).find(|path| path.exists())
+    }
+}
+
+/// The rules of a file, as far as they compile.
+pub(crate) struct Config {
+    pub database: String,
+    pub routes: Vec<Route>,
+}
+
+pub(crate) fn compile(content: &[u8], problems: &mut Vec<Problem>) -> Config {
+    let mut config = Config { database: DEFAULT_DATABASE.to_owned(), routes: Vec::new() };
+    let text = match text::decode(content) {
+        // TOML knows no line that ends in a bare carriage return.
+        Ok(text) => text.replace("\r\n", "\n").replace('\r', "\n"),
+        Err(cause) => {
+            problems.push(Problem::error(None, format!("the configuration's {cause}")));
+            return config;
+        }
+    };
+    let line = |offset: usize| Some(text::line_at(text.as_bytes(), offset));
+    let (root, errors) = DeTable::parse_recoverable(&text);
+    if !errors.is_empty() {
+        let mut found: Vec<_> = errors.iter().map(|error| syntax_problem(&text, error)).collect();
+        found.dedup_by_key(|problem| problem.line);
+        problems.extend(found);
+        return config;
+    }
+    let mut root = root.into_inner();
+    if let Some(value) = root.remove("database") {
+        match check_database(value.get_ref().as_str().unwrap_or_default()) {
+            Ok(name) => config.database = name,
+            Err(fix) => problems.push(Problem::error(line(value.span().start), fix)),
+        }
+    }
+    for (key, rules) in &root {
+        let (kind_name, here) = (key.get_ref().as_ref(), line(key.span().start));
+        let Some(kind) = KINDS.iter().find(|kind| kind.name == kind_name) else {
+            let fix = suggest(kind_name, KINDS.iter().map(|kind| kind.name).chain(["database"]));
+            problems.push(Problem::error(here, format!("unknown rule kind `{kind_name}`; {fix}")));
+            continue;
+        };
+        let named = |rules: &&DeTable| {
+            !rules.is_empty() && rules.values().all(|rule| rule.get_ref().is_table())
+        };
+        let Some(rules) = rules.get_ref().as_table().filter(named) else {
+            problems.push(Problem::error(
+                here,
+                format!("a rule needs a name, as in `[{kind_name}.my_rule]`"),
+            ));
+            continue;
+        };
+        for (name, rule) in rules {
+            if let DeValue::Table(table) = rule.get_ref() {
+                let compiler = Compiler::new(&text, name, table, &config.database, problems);
+                config.routes.extend(compiler.compile(kind));
+            }
+        }
+    }
+    config.routes.sort_by_key(|route| route.line);
+    config
+}
+
+fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
+    let line = error.span().map(|span| text::line_at(text.as_bytes(), span.start));
+    let content = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
+    let hint = if content.contains(['“', '”', '‘', '’']) {
+        "; replace the typographic quotes with plain ones"
+    } else if content.contains(|c: char| c.is_whitespace() && !c.is_ascii() || c == '\u{200b}') {
+        "; the line has a non-breaking or invisible space, so retype it"
+    } else {
+        ""
+    };
+    Problem::error(line, format!("not valid TOML: {}{hint}", error.message()))
+}
+
+/// Names end up in document IDs, metric labels and deployment scripts.
+pub(crate) fn check_name(name: &str) -> Result<(), String> {
+    let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_' || c == '-');
+    match plain && (1..=64).contains(&name.len()) && !crate::value::is_reserved(name) {
+        true => Ok(()),
+        false => Err(format!(
+            "the name `{name}` must be 1 to 64 letters, digits, `_` or `-`, and not `__x__`"
+        )),
+    }
+}
+
+pub(crate) fn check_database(name: &str) -> Result<String, String> {
+    let plain = name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-');
+    match name == DEFAULT_DATABASE
+        || plain && !name.starts_with('-') && (1..=63).contains(&name.len())
+    {
+        true => Ok(name.to_owned()),
+        false => {
+            Err("`database` must be \"(default)\", or an ID of lowercase letters, digits and `-`"
+                .into())
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! The JSON Schema of the configuration, made from the types that read it.
+
+use schemars::generate::SchemaSettings;
+use serde_json::{Value as Json, json};
+
+use crate::rules::KINDS;
+
+pub(crate) fn schema() -> Json {
+    let mut generator = SchemaSettings::draft07().into_generator();
+    let mut properties = json!({"database": {
+        "description": "The database of every rule that names none.",
+        "type": "string",
+        "default": super::DEFAULT_DATABASE,
+    }});
+    for kind in &KINDS {
+        let rule = kind.schema(&mut generator);
+        properties[kind.name] = json!({"description": rule["description"], "type": "object", "additionalProperties": rule});
+    }
+    json!({
+        "$schema": "http://json-schema.org/draft-07/schema#",
+        "title": "afterwrite configuration",
+        "type": "object",
+        "additionalProperties": false,
+        "properties": properties,
+        "definitions": generator.take_definitions(true),
+    })
+}

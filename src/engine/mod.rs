@@ -1,0 +1,223 @@
+//! Runs the rules that match a change. This is the one place that retries and parks.
+
+pub(crate) mod chain;
+mod context;
+mod control;
+pub(crate) mod parked;
+mod report;
+mod rule_set;
+
+use std::collections::BTreeMap;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::{join, join_all};
+use tokio::time::{Instant, sleep, timeout_at};
+use tracing::Instrument;
+
+use crate::auth::Auth;
+use crate::error::Fate;
+use crate::event::Change;
+use crate::metrics::Metrics;
+use crate::route::Captures;
+use crate::rules::Plan;
+use crate::store::Store;
+use crate::upkeep::Starter;
+use crate::{Error, Result};
+
+pub(crate) use context::{Cx, Database, Site, Warnings, duplicate};
+pub(crate) use control::{Board, CONTROL_TTL, Control, Mode, Stage};
+pub(crate) use report::listed;
+pub use report::{Outcome, Report};
+pub(crate) use rule_set::{Route, RuleSet};
+
+/// The time to answer an event in, leaving room inside Eventarc's 10 s.
+pub(crate) const DEADLINE: Duration = Duration::from_secs(8);
+/// Tries within one delivery. A redelivery takes 10 s or more, and slows all other events.
+const TRIES: u32 = 3;
+
+pub(crate) struct Engine {
+    pub rules: RuleSet,
+    pub metrics: Metrics,
+    pub starter: Starter,
+    databases: BTreeMap<String, Database>,
+    auth: Auth,
+}
+
+/// How a change came.
+#[derive(Clone, Copy)]
+pub(crate) enum Delivery<'a> {
+    Event {
+        deadline: Instant,
+    },
+    /// From `failed replay`, for one rule or for all.
+    Replay {
+        rule: Option<&'a str>,
+    },
+}
+
+impl Engine {
+    pub(crate) fn new(
+        rules: RuleSet,
+        auth: Auth,
+        open: impl Fn(&str) -> Arc<dyn Store>,
+    ) -> Arc<Self> {
+        let metrics = Metrics::new();
+        let database = |name: &str| (name.to_owned(), Database::new(open(name), &metrics));
+        let databases = rules.databases().into_iter().map(database).collect();
+        Arc::new(Self { rules, metrics, starter: Starter::default(), databases, auth })
+    }
+
+    pub(crate) fn databases(&self) -> impl Iterator<Item = (&str, &Database)> {
+        self.databases.iter().map(|(name, database)| (name.as_str(), database))
+    }
+
+    pub(crate) fn default_database(&self) -> &Database {
+        &self.databases[&self.rules.default_database]
+    }
+
+    pub(crate) fn site<'a>(&'a self, route: &'a Route) -> Site<'a> {
+        Site {
+            rules: &self.rules,
+            route,
+            database: &self.databases[&route.database],
+            auth: &self.auth,
+        }
+    }
+
+    /// Runs rules side by side, and Rust handlers one after another as they were registered.
+    pub(crate) async fn process(
+        self: &Arc<Self>,
+        change: &Change,
+        delivery: Delivery<'_>,
+    ) -> Vec<Report> {
+        let (handlers, rules): (Vec<_>, Vec<_>) = self
+            .rules
+            .matching(&change.database, change.path())
+            .filter(|(route, _)| !matches!(delivery, Delivery::Replay { rule: Some(only) } if only != route.name))
+            .partition(|(route, _)| route.is_handler());
+        let rules =
+            join_all(rules.iter().map(|(route, params)| self.run(route, params, change, delivery)));
+        let handlers = async {
+            let mut reports = Vec::new();
+            for (route, params) in &handlers {
+                reports.push(self.run(route, params, change, delivery).await);
+            }
+            reports
+        };
+        let (mut reports, handled) = join(rules, handlers).await;
+        reports.extend(handled);
+        reports
+    }
+
+    async fn run(
+        self: &Arc<Self>,
+        route: &Route,
+        params: &Captures,
+        change: &Change,
+        delivery: Delivery<'_>,
+    ) -> Report {
+        let replay = matches!(delivery, Delivery::Replay { .. });
+        let cx =
+            Cx { site: self.site(route), change, params, replay, warnings: Warnings::default() };
+        let span = tracing::error_span!("rule", rule = route.name);
+        let work = self.settle(&cx).instrument(span.clone());
+        let result = match delivery {
+            Delivery::Replay { .. } => work.await,
+            Delivery::Event { deadline } => timeout_at(deadline, work).await.unwrap_or_else(|_| {
+                Err(Error::retry("not finished in time; what was committed is kept"))
+            }),
+        };
+        let report = result.unwrap_or_else(|error| Outcome::Retry.because(error));
+        let report = Report { rule: route.name.clone(), warnings: cx.warnings.take(), ..report };
+        self.metrics.record(&route.name, &report, cx.db().now().since(change.time()));
+        span.in_scope(|| log(&report));
+        report
+    }
+
+    /// Tries until the rule is done or its event is parked. An error asks for redelivery.
+    async fn settle(self: &Arc<Self>, cx: &Cx<'_>) -> Result<Report> {
+        let mut tries = 0;
+        loop {
+            tries += 1;
+            let attempt = AssertUnwindSafe(self.attempt(cx)).catch_unwind().await;
+            match attempt.unwrap_or_else(|panic| Err(panicked(&*panic))) {
+                Err(error) if error.fate == Fate::Transient && tries < TRIES => {
+                    pause_briefly(tries).await
+                }
+                Err(error) if error.fate == Fate::Park => {
+                    let stored = parked::park_change(cx, &error).await;
+                    stored
+                        .map_err(|cause| cause.context(format!("{error}; and parking failed")))?;
+                    return Ok(Outcome::Parked.because(error));
+                }
+                other => return other,
+            }
+        }
+    }
+
+    async fn attempt(self: &Arc<Self>, cx: &Cx<'_>) -> Result<Report> {
+        let (route, kind) = (cx.site.route, cx.change.kind());
+        if !route.footprint.on.contains(&kind) {
+            return Ok(Outcome::Skipped.because(format!("not for {kind} documents")));
+        }
+        if cx.change.is_empty() {
+            return Ok(Outcome::Unchanged.because("the write changed nothing"));
+        }
+        let work = match route.rule.plan(cx) {
+            Plan::Done(report) => return Ok(report),
+            Plan::Run(work) => work,
+        };
+        match self.admit(cx.site).await? {
+            true => work.await,
+            false if cx.replay => Err(Error::retry("the rule is paused")),
+            false => Ok(Outcome::Skipped.because("the rule is paused")),
+        }
+    }
+
+    /// Whether the rule is on. Waits for its start, where one is due.
+    async fn admit(self: &Arc<Self>, site: Site<'_>) -> Result<bool> {
+        let Site { route, database, .. } = site;
+        let known = database.control.last_known();
+        let running = known.is_some_and(|board| {
+            !board.is_paused(&route.name) && !self.starter.is_due(site, &board)
+        });
+        if running && route.rule.reads_control_itself() {
+            return Ok(true);
+        }
+        let board = match database.control.current().await {
+            // A rule that only watches has no need of Firestore otherwise.
+            Err(_) if route.footprint.effects.is_empty() => return Ok(true),
+            board => board?,
+        };
+        if self.starter.is_due(site, &board) {
+            self.start().await?;
+        }
+        Ok(!board.is_paused(&route.name))
+    }
+}
+
+/// Waits a random time that grows with each try, so that rivals fall out of step.
+pub(crate) async fn pause_briefly(tries: u32) {
+    sleep(Duration::from_millis(fastrand::u64(0..25 << tries.min(6)))).await;
+}
+
+fn panicked(panic: &(dyn std::any::Any + Send)) -> Error {
+    let message =
+        panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
+    Error::park(format!("panicked: {}", message.unwrap_or("no message")))
+}
+
+fn log(Report { outcome, detail, warnings, .. }: &Report) {
+    match outcome {
+        Outcome::Parked => tracing::error!(%outcome, "{detail}"),
+        Outcome::Retry => tracing::warn!(%outcome, "{detail}"),
+        Outcome::Unchanged | Outcome::Skipped => tracing::debug!(%outcome, "{detail}"),
+        _ => tracing::info!(%outcome, "{detail}"),
+    }
+    for warning in warnings {
+        tracing::warn!("{warning}");
+    }
+}

@@ -1,0 +1,124 @@
+//! Events stored for replay.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::Cx;
+use crate::bookkeeping::{self, CHUNKS, FAILED};
+use crate::event::{Attributes, DocPath};
+use crate::store::{At, Db, Query, Scan, Write};
+use crate::value::{Timestamp, Value};
+use crate::{Error, Result, hash};
+
+/// An event can be far larger than a document, so its body is stored in pieces.
+const CHUNK_BYTES: usize = 900_000;
+const CHUNKS_PER_COMMIT: usize = 4;
+const MAX_REASON_CHARS: usize = 2000;
+
+/// One rule's failure on one change, or a request that was no usable event.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct Parked {
+    pub id: String,
+    pub rule: Option<String>,
+    pub document: Option<String>,
+    pub reason: String,
+    pub parked_at: Timestamp,
+    /// For a change, whose body is protobuf.
+    pub attributes: Option<Attributes>,
+    /// For an unusable request, whose body is as it came.
+    pub headers: BTreeMap<String, String>,
+    pub chunks: usize,
+    /// Names the chunks: two deliveries of one change can have unequal bytes.
+    pub digest: String,
+}
+
+pub(super) async fn park_change(cx: &Cx<'_>, error: &Error) -> Result {
+    let (rule, (attributes, body)) = (&cx.site.route.name, cx.change.to_parts());
+    let parked = Parked {
+        id: hash::id([rule, cx.change.key()]),
+        rule: Some(rule.clone()),
+        document: Some(cx.change.path().to_string()),
+        reason: error.to_string(),
+        attributes: Some(attributes),
+        ..Parked::default()
+    };
+    parked.store(cx.db(), &body.encode()).await
+}
+
+pub(crate) async fn park_request(
+    db: &Db,
+    headers: BTreeMap<String, String>,
+    body: &[u8],
+    reason: String,
+) -> Result {
+    let header = |name| headers.get(name).map_or(&[][..], String::as_bytes);
+    let id = hash::id([header("ce-source"), header("ce-id"), body]);
+    let document = headers.get("ce-document").cloned();
+    Parked { id, document, reason, headers, ..Parked::default() }.store(db, body).await
+}
+
+pub(crate) async fn list(db: &Db) -> Result<Vec<Parked>> {
+    let mut scan = Scan::new(Query::collection(Parked::path_of("any").collection()));
+    let mut all = Vec::new();
+    while let Some(page) = scan.next(db, &At::Now).await? {
+        all.extend(page.items.iter().map(bookkeeping::decode).collect::<Result<Vec<Parked>>>()?);
+    }
+    all.sort_by_key(|parked| parked.parked_at);
+    Ok(all)
+}
+
+impl Parked {
+    fn path_of(id: &str) -> DocPath {
+        DocPath::bookkeeping("failed").child(FAILED, id)
+    }
+
+    fn chunk_path(&self, index: usize) -> DocPath {
+        Self::path_of(&self.id).child(CHUNKS, &format!("{}-{index}", self.digest))
+    }
+
+    /// Writes the record last, so that whatever is listed is whole.
+    async fn store(mut self, db: &Db, body: &[u8]) -> Result {
+        self.reason = self.reason.chars().take(MAX_REASON_CHARS).collect();
+        (self.parked_at, self.digest) = (db.now(), hash::id([body]));
+        self.chunks = body.len().div_ceil(CHUNK_BYTES);
+        let mut writes = Vec::new();
+        for (index, chunk) in body.chunks(CHUNK_BYTES).enumerate() {
+            if writes.len() == CHUNKS_PER_COMMIT {
+                db.commit(std::mem::take(&mut writes)).await?;
+            }
+            let fields = bookkeeping::record([("data", Value::Bytes(chunk.to_vec()))]);
+            writes.push(Write::set(self.chunk_path(index), fields));
+        }
+        writes.push(Write::set(Self::path_of(&self.id), bookkeeping::encode(&self)?));
+        Ok(db.commit(writes).await?)
+    }
+
+    pub(crate) async fn body(&self, db: &Db) -> Result<Vec<u8>> {
+        let mut body = Vec::new();
+        for index in 0..self.chunks {
+            let chunk = db.get(&self.chunk_path(index)).await?;
+            match chunk
+                .as_ref()
+                .map(bookkeeping::open)
+                .transpose()?
+                .and_then(|fields| fields.get("data"))
+            {
+                Some(Value::Bytes(data)) => body.extend(data),
+                _ => return Err(Error::park("a piece of the stored event is missing")),
+            }
+        }
+        Ok(body)
+    }
+
+    pub(crate) async fn remove(&self, db: &Db) -> Result {
+        let path = Self::path_of(&self.id);
+        let mut writes = vec![Write::delete(path.clone())];
+        let mut scan = Scan::new(Query::below(Some(path), Some(CHUNKS)));
+        while let Some(page) = scan.next(db, &At::Now).await? {
+            writes.extend(page.items.into_iter().map(|chunk| Write::delete(chunk.path)));
+        }
+        Ok(db.commit(writes).await?)
+    }
+}

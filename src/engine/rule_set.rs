@@ -1,0 +1,106 @@
+//! All of a service's rules and handlers, checked against each other.
+
+use std::collections::HashSet;
+
+use crate::config::Problem;
+use crate::event::DocPath;
+use crate::graph::{self, Effect, Footprint};
+use crate::route::{Captures, Router, Selection};
+use crate::rules::Rule;
+
+/// A rule or a handler, with the changes that it is for.
+pub(crate) struct Route {
+    pub name: String,
+    pub database: String,
+    pub source: Selection,
+    /// Its line in the configuration. A Rust handler has none.
+    pub line: Option<usize>,
+    pub rule: Box<dyn Rule>,
+    pub footprint: Footprint,
+    /// Whether its writes might trigger it again.
+    pub on_cycle: bool,
+    /// What other rules write on its source documents.
+    pub neighbours: Vec<Effect>,
+}
+
+impl Route {
+    pub(crate) fn new(
+        name: &str,
+        database: &str,
+        source: Selection,
+        line: Option<usize>,
+        rule: Box<dyn Rule>,
+    ) -> Self {
+        let footprint = rule.footprint(&source);
+        let (name, database) = (name.to_owned(), database.to_owned());
+        Self {
+            name,
+            database,
+            source,
+            line,
+            rule,
+            footprint,
+            on_cycle: false,
+            neighbours: Vec::new(),
+        }
+    }
+
+    pub(crate) fn is_handler(&self) -> bool {
+        self.line.is_none()
+    }
+}
+
+pub(crate) struct RuleSet {
+    pub routes: Vec<Route>,
+    /// For what belongs to no rule.
+    pub default_database: String,
+    router: Router,
+}
+
+impl RuleSet {
+    pub(crate) fn new(
+        mut routes: Vec<Route>,
+        default_database: String,
+        problems: &mut Vec<Problem>,
+    ) -> Self {
+        let mut names = HashSet::new();
+        for route in routes.iter().filter(|route| !names.insert(&route.name)) {
+            let message =
+                format!("the name `{}` is taken; each rule and handler needs its own", route.name);
+            problems.push(Problem::error(route.line, message));
+        }
+        graph::analyse(&mut routes, problems);
+        let router = Router::new(routes.iter().map(|route| &route.source));
+        // A default that no rule uses need not exist.
+        let unused = routes.iter().all(|route| route.database != default_database);
+        let first = routes.first().filter(|_| unused).map(|route| route.database.clone());
+        Self { routes, default_database: first.unwrap_or(default_database), router }
+    }
+
+    pub(crate) fn matching<'a>(
+        &'a self,
+        database: &'a str,
+        path: &'a DocPath,
+    ) -> impl Iterator<Item = (&'a Route, Captures)> {
+        let candidates = self.router.candidates(path).iter().map(|&index| &self.routes[index]);
+        let listening = candidates
+            .filter(move |route| route.database == database && !route.footprint.on.is_empty());
+        listening.filter_map(|route| Some((route, route.source.captures(path)?)))
+    }
+
+    pub(crate) fn find(&self, name: &str) -> Result<&Route, String> {
+        self.routes.iter().find(|route| route.name == name).ok_or_else(|| {
+            let fix =
+                crate::text::suggest(name, self.routes.iter().map(|route| route.name.as_str()));
+            format!("there is no rule `{name}`; {fix}")
+        })
+    }
+
+    pub(crate) fn databases(&self) -> Vec<&str> {
+        let used = self.routes.iter().map(|route| route.database.as_str());
+        let mut names: Vec<_> = used.chain([self.default_database.as_str()]).collect();
+        names.sort_unstable();
+        names.dedup();
+        names
+    }
+}

@@ -1,0 +1,121 @@
+//! An expression as it was written, for rules that look at its shape.
+
+use cel::common::ast::{Expr as Node, IdedExpr, LiteralValue, operators as op};
+
+use super::rewrite::{self, lookup};
+use super::{Expr, Vocabulary, functions};
+use crate::text::excerpt;
+use crate::value::FieldPath;
+
+/// With the limit on nesting, this bounds the parser's stack.
+const MAX_LENGTH: usize = 2000;
+const MAX_NESTING: u16 = 16;
+const MAX_OPERATORS: usize = 200;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Syntax(IdedExpr);
+
+impl Syntax {
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+        let operators =
+            text.matches(['.', '+', '-', '*', '/', '%', '[', '<', '>', '!', '?']).count();
+        if text.len() > MAX_LENGTH || operators > MAX_OPERATORS {
+            return Err(format!(
+                "an expression may have {MAX_LENGTH} bytes and {MAX_OPERATORS} operators; simplify it"
+            ));
+        }
+        let parse = || functions::ENV.parser().max_recursion_depth(MAX_NESTING).parse(text);
+        let cause = match std::panic::catch_unwind(parse) {
+            Ok(Ok(tree)) => return Ok(Self(tree)),
+            Ok(Err(errors)) => {
+                errors.errors.first().map(|e| format!("at column {}: {}", e.pos.1, e.msg))
+            }
+            Err(_) => None,
+        };
+        let hint = match text.contains(" = ") || text.contains("===") {
+            true => "; compare with `==`",
+            false => "",
+        };
+        Err(format!(
+            "`{}` is not valid CEL {}{hint}",
+            excerpt(text),
+            excerpt(&cause.unwrap_or_default())
+        ))
+    }
+
+    pub(crate) fn compile(&self, vocabulary: &Vocabulary) -> Result<Expr, String> {
+        rewrite::compile(&self.0, vocabulary)
+    }
+
+    /// The function and arguments, if the whole expression is one call such as `sum(x)`.
+    pub(crate) fn call(&self) -> Option<(&str, Vec<Self>)> {
+        match &self.0.expr {
+            Node::Call(call) if call.target.is_none() => {
+                Some((&call.func_name, call.args.iter().cloned().map(Self).collect()))
+            }
+            _ => None,
+        }
+    }
+
+    pub(crate) fn integer(&self) -> Option<i64> {
+        match &self.0.expr {
+            Node::Literal(LiteralValue::Int(n)) => Some(*n.inner()),
+            _ => None,
+        }
+    }
+
+    /// Fields of which one must change for this condition to hold, where that is evident.
+    pub(crate) fn needs_change_in(&self) -> Option<Vec<FieldPath>> {
+        let (name, args) = self.call()?;
+        let [a, b] = &args[..] else { return None };
+        match name {
+            op::LOGICAL_OR => Some([a.needs_change_in()?, b.needs_change_in()?].concat()),
+            op::LOGICAL_AND => {
+                a.needs_change_in().or_else(|| b.needs_change_in()).or_else(|| self.transition())
+            }
+            op::NOT_EQUALS | op::LESS | op::GREATER => {
+                let (a, b) = (a.side()?, b.side()?);
+                (a.0 != b.0 && a.1 == b.1).then(|| vec![a.1])
+            }
+            op::IN if lookup(&b.0) == Some(("event", FieldPath::of(["changed"]))) => {
+                match &a.0.expr {
+                    Node::Literal(LiteralValue::String(field)) => {
+                        Some(vec![FieldPath::parse(field).ok()?])
+                    }
+                    _ => None,
+                }
+            }
+            _ => None,
+        }
+    }
+
+    /// Recognises `before.a != X && after.a == X`, in any order, among other terms.
+    fn transition(&self) -> Option<Vec<FieldPath>> {
+        let mut terms = vec![self.clone()];
+        let mut tests = Vec::new();
+        while let Some(term) = terms.pop() {
+            match term.call() {
+                Some((op::LOGICAL_AND, args)) => terms.extend(args),
+                Some((name @ (op::EQUALS | op::NOT_EQUALS), args)) => {
+                    if let [side, Self(IdedExpr { expr: Node::Literal(literal), .. })] = &args[..] {
+                        tests.extend(
+                            side.side().map(|side| (side, name == op::EQUALS, literal.clone())),
+                        );
+                    }
+                }
+                _ => {}
+            }
+        }
+        let mut pairs = tests.iter().flat_map(|a| tests.iter().map(move |b| (a, b)));
+        let found = pairs.find(|((a, a_equal, x), (b, b_equal, y))| {
+            a.0 != b.0 && a.1 == b.1 && *a_equal && *b_equal != (x == y)
+        });
+        found.map(|(((_, field), ..), _)| vec![field.clone()])
+    }
+
+    /// For a field of one side of the change: whether that is `before`, and the field.
+    fn side(&self) -> Option<(bool, FieldPath)> {
+        let (root, path) = lookup(&self.0)?;
+        matches!(root, "before" | "after" | "doc").then(|| (root == "before", path))
+    }
+}

@@ -1,0 +1,149 @@
+//! From a registered function to a rule like any other.
+
+use std::sync::Arc;
+
+use axum::http::Extensions;
+use futures::future::BoxFuture;
+
+use super::commit::{self, Attempt};
+use super::extract::{Call, Needs};
+use super::{Handler, Tx};
+use crate::Result;
+use crate::config::{self, Problem};
+use crate::engine::{Cx, Report, Route, pause_briefly};
+use crate::event::Kind;
+use crate::graph::{Effect, Footprint};
+use crate::route::{Pattern, Selection};
+use crate::rules::{Plan, Rule};
+
+/// The documents that a handler is for. A pattern alone converts to one.
+///
+/// ```
+/// let source = afterwrite::Source::new("users/{uid}/{rest=**}").exclude("users/admin/**").database("eu");
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Source {
+    pattern: String,
+    excluded: Vec<String>,
+    database: Option<String>,
+}
+
+impl Source {
+    /// The documents that match a path pattern, such as `users/{uid}`.
+    pub fn new(pattern: impl Into<String>) -> Self {
+        Self { pattern: pattern.into(), excluded: Vec::new(), database: None }
+    }
+
+    /// Leaves out the documents that match `pattern`.
+    pub fn exclude(mut self, pattern: impl Into<String>) -> Self {
+        self.excluded.push(pattern.into());
+        self
+    }
+
+    /// Watches this database, rather than the configuration's.
+    pub fn database(self, name: impl Into<String>) -> Self {
+        Self { database: Some(name.into()), ..self }
+    }
+
+    fn compile(&self, default_database: &str) -> Result<(Selection, String), String> {
+        let excluded =
+            self.excluded.iter().map(|text| Pattern::parse(text)).collect::<Result<_, _>>()?;
+        let database =
+            config::check_database(self.database.as_deref().unwrap_or(default_database))?;
+        Ok((Selection { patterns: vec![Pattern::parse(&self.pattern)?], excluded }, database))
+    }
+}
+
+impl<S: Into<String>> From<S> for Source {
+    fn from(pattern: S) -> Self {
+        Self::new(pattern)
+    }
+}
+
+type Function = Box<dyn Fn(&Call) -> Result<BoxFuture<'static, Result>> + Send + Sync>;
+
+pub(crate) struct Registration {
+    name: String,
+    on: Vec<Kind>,
+    source: Source,
+    declare: fn(&mut Needs),
+    function: Function,
+}
+
+impl Registration {
+    pub(crate) fn new<A, H: Handler<A>>(
+        name: &str,
+        on: &[Kind],
+        source: Source,
+        handler: H,
+    ) -> Self {
+        let function = Box::new(move |call: &Call| handler.call(call));
+        Self { name: name.to_owned(), on: on.to_vec(), source, declare: H::declare(), function }
+    }
+
+    pub(crate) fn compile(
+        self,
+        database: &str,
+        states: &Arc<Extensions>,
+        problems: &mut Vec<Problem>,
+    ) -> Option<Route> {
+        let Self { name, on, function, .. } = self;
+        let mut report = |cause| {
+            problems.push(Problem::error(None, format!("in the handler `{name}`: {cause}")))
+        };
+        let compiled = config::check_name(&name).and_then(|()| self.source.compile(database));
+        let (source, database) = compiled.map_err(&mut report).ok()?;
+        let mut needs = Needs {
+            on: &on,
+            source: &source,
+            states,
+            auth: false,
+            writes: false,
+            problems: Vec::new(),
+        };
+        (self.declare)(&mut needs);
+        let Needs { auth, writes, problems: found, .. } = needs;
+        found.into_iter().for_each(report);
+        let footprint =
+            Footprint { on, auth, effects: Vec::from_iter(writes.then(Effect::default)) };
+        let rule = Registered { footprint, function, states: states.clone() };
+        Some(Route::new(&name, &database, source, None, Box::new(rule)))
+    }
+}
+
+struct Registered {
+    footprint: Footprint,
+    function: Function,
+    states: Arc<Extensions>,
+}
+
+impl Registered {
+    async fn run(&self, cx: &Cx<'_>) -> Result<Report> {
+        let (mut turn, mut conflicts) = (None, 0);
+        loop {
+            let tx = Tx::new(cx.db().clone(), cx.dedup_path());
+            let running = (self.function)(&Call { cx, states: &self.states, tx: &tx })?;
+            let result = running.await;
+            match commit::finish(cx, tx.close(), result).await? {
+                Attempt::Done(report) => return Ok(report),
+                // Rivals in this instance line up, so each needs one more run and not many.
+                Attempt::Conflict(over) if turn.is_none() => {
+                    turn = Some(cx.site.database.turns.take(&over).await)
+                }
+                Attempt::Conflict(_) => pause_briefly(conflicts / 3).await,
+            }
+            conflicts += 1;
+        }
+    }
+}
+
+impl Rule for Registered {
+    fn footprint(&self, _: &Selection) -> Footprint {
+        self.footprint.clone()
+    }
+
+    fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
+        Plan::run(self.run(cx))
+    }
+}

@@ -1,0 +1,146 @@
+//! The HTTP endpoint.
+
+mod admission;
+mod reply;
+pub(crate) mod request;
+mod server;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::{HeaderMap, Method, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use tokio::time::{Instant, timeout_at};
+use tracing::Instrument;
+
+use crate::connection::Connection;
+use crate::engine::{DEADLINE, Delivery, Engine, parked};
+use crate::event::{Change, Unusable};
+use crate::{Error, Result};
+use admission::{Admission, Ticket};
+use reply::Reply;
+
+pub(crate) use admission::MAX_BODY_BYTES;
+pub(crate) use server::{serve, stop_signal};
+
+const METRICS_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub(crate) struct Endpoint {
+    engine: Arc<Engine>,
+    connection: Connection,
+    admission: Admission,
+}
+
+impl Endpoint {
+    /// Also starts new rules, without waiting: an event that needs one waits for it, or retries it.
+    pub(crate) fn start(engine: Arc<Engine>, connection: Connection) -> Arc<Self> {
+        let starting = engine.clone();
+        tokio::spawn(async move {
+            starting.start().await.inspect_err(|error| tracing::warn!("{error}"))
+        });
+        Arc::new(Self { engine, connection, admission: Admission::new() })
+    }
+
+    pub(crate) fn router(self: Arc<Self>) -> Router {
+        // Events may come to any path, these two included.
+        let route = async |State(endpoint): State<Arc<Self>>, request: Request| match (
+            request.method(),
+            request.uri().path(),
+        ) {
+            (&Method::POST, _) => endpoint.post(request).await,
+            (&Method::GET | &Method::HEAD, "/health") => "ok\n".into_response(),
+            (&Method::GET, "/metrics") => {
+                ([(header::CONTENT_TYPE, METRICS_TYPE)], endpoint.engine.metrics.render())
+                    .into_response()
+            }
+            _ => {
+                let usage = "POST an event to any path, or GET /health or /metrics";
+                ([(header::ALLOW, "POST")], Reply::error(StatusCode::METHOD_NOT_ALLOWED, usage))
+                    .into_response()
+            }
+        };
+        Router::new().fallback(route).with_state(self)
+    }
+
+    pub(crate) async fn post(&self, request: Request) -> Response {
+        let (deadline, (head, body)) = (Instant::now() + DEADLINE, request.into_parts());
+        let reply = match self.admission.read(body, deadline).await {
+            Ok((body, ticket)) => match self.decode(&head.headers, &body) {
+                Ok(change) => {
+                    drop(body);
+                    self.handle(change, &head.headers, ticket, deadline).await
+                }
+                Err(cause) if request::is_pushed(&head.uri, &body) => {
+                    self.park(&head.headers, &body, &cause, deadline).await
+                }
+                Err(cause) => Reply::error(StatusCode::BAD_REQUEST, cause),
+            },
+            Err(refusal) => refusal,
+        };
+        self.engine.metrics.record_reply(reply.status().as_u16());
+        reply.into_response()
+    }
+
+    fn decode(&self, headers: &HeaderMap, body: &[u8]) -> Result<Change, Unusable> {
+        request::parse(headers, body).and_then(|change| self.connection.accept(change))
+    }
+
+    async fn handle(
+        &self,
+        change: Change,
+        headers: &HeaderMap,
+        ticket: Ticket,
+        deadline: Instant,
+    ) -> Reply {
+        let (event, document) = (change.attributes.id.clone(), change.path().clone());
+        if self.engine.rules.matching(&change.database, &document).next().is_none() {
+            if !document.is_bookkeeping() {
+                tracing::debug!(event, %document, "no rule matches");
+            }
+            return Reply::unmatched(&change);
+        }
+        let span = tracing::error_span!("event", event, %document, trace = self.trace(headers));
+        let engine = self.engine.clone();
+        // A task of its own, so that a client that hangs up does not cut a handler short.
+        let work = async move {
+            let _ticket = ticket;
+            engine.process(&change, Delivery::Event { deadline }).await
+        };
+        match tokio::spawn(work.instrument(span)).await {
+            Ok(results) => Reply::results(&event, &document, &results),
+            Err(_) => Reply::error(StatusCode::SERVICE_UNAVAILABLE, "the instance is stopping"),
+        }
+    }
+
+    /// A refusal would come back for a day, and slow every other event.
+    async fn park(
+        &self,
+        headers: &HeaderMap,
+        body: &[u8],
+        cause: &Unusable,
+        deadline: Instant,
+    ) -> Reply {
+        let (db, kept) = (&self.engine.default_database().db, request::worth_keeping(headers));
+        let span =
+            tracing::error_span!("event", event = kept.get("ce-id"), trace = self.trace(headers));
+        let stored =
+            timeout_at(deadline, parked::park_request(db, kept, body, cause.to_string())).await;
+        match stored.unwrap_or_else(|_| Err(Error::retry("not finished in time"))) {
+            Ok(()) => {
+                span.in_scope(|| tracing::error!(outcome = "parked", "{cause}"));
+                Reply::parked(cause)
+            }
+            Err(error) => {
+                let message = format!("{cause}; and parking failed: {error}");
+                span.in_scope(|| tracing::warn!(outcome = "retry", "{message}"));
+                Reply::error(StatusCode::SERVICE_UNAVAILABLE, message)
+            }
+        }
+    }
+
+    fn trace(&self, headers: &HeaderMap) -> Option<String> {
+        request::trace_id(headers)
+            .map(|id| format!("projects/{}/traces/{id}", self.connection.project))
+    }
+}

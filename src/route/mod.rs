@@ -1,0 +1,50 @@
+//! Path patterns, and finding those that match a document.
+
+mod algebra;
+mod pattern;
+mod router;
+#[cfg(test)]
+mod tests;
+
+use crate::event::DocPath;
+
+pub(crate) use pattern::{Glob, Pattern, Segment};
+pub(crate) use router::Router;
+
+/// The values of a pattern's wildcards, by name.
+pub(crate) type Captures = Vec<(String, String)>;
+
+/// The documents that a rule is about.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Selection {
+    pub patterns: Vec<Pattern>,
+    pub excluded: Vec<Pattern>,
+}
+
+impl Selection {
+    pub(crate) fn only(pattern: Pattern) -> Self {
+        Self { patterns: vec![pattern], excluded: Vec::new() }
+    }
+
+    /// The position and captures of the first pattern that matches.
+    pub(crate) fn find(&self, path: &DocPath) -> Option<(usize, Captures)> {
+        if self.excluded.iter().any(|pattern| pattern.matches(path)) {
+            return None;
+        }
+        let mut patterns = self.patterns.iter().enumerate();
+        patterns.find_map(|(index, pattern)| Some((index, pattern.captures(path)?)))
+    }
+
+    pub(crate) fn captures(&self, path: &DocPath) -> Option<Captures> {
+        self.find(path).map(|(_, captures)| captures)
+    }
+
+    /// Whether some document may be in both. Errs towards yes.
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        let excluded =
+            |p: &Pattern| self.excluded.iter().chain(&other.excluded).any(|e| e.covers(p));
+        let mut pairs =
+            self.patterns.iter().flat_map(|a| other.patterns.iter().map(move |b| (a, b)));
+        pairs.any(|(a, b)| a.overlaps(b) && !excluded(a) && !excluded(b))
+    }
+}

@@ -1,0 +1,76 @@
+//! Adds a target's shards up into the target.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join;
+
+use super::attempt::show;
+use super::{Done, Shared, Task, Verdict, Waiting};
+use crate::Result;
+use crate::rules::aggregate::aggregation::GroupId;
+use crate::rules::aggregate::ledger::Group;
+use crate::store::{At, Guard, Lease, StoreError, Write};
+
+/// What one Firestore document is sure to sustain.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+pub(super) async fn run(shared: Arc<Shared>, mut lease: Lease<Waiting>) {
+    // One roll-up serves any number of events, so the size of a batch does not apply.
+    let jobs = lease.take_all();
+    let Some(id) = jobs.first().map(|waiting| waiting.job.group.clone()) else { return };
+    let result = roll_up(&shared, &id, &jobs).await;
+    let wrote = result.as_ref().is_ok_and(|done| done.verdict == Verdict::Applied);
+    jobs.into_iter().for_each(|waiting| drop(waiting.reply.send(result.clone())));
+    // The lease is held on, so that those who come meanwhile are shown together.
+    if wrote {
+        tokio::time::sleep(INTERVAL).await;
+    }
+}
+
+async fn roll_up(shared: &Shared, id: &GroupId, jobs: &[Waiting]) -> Result<Done> {
+    let rule = &id.rule;
+    let forced = |waiting: &Waiting| {
+        if let Task::Publish { create } = waiting.job.task { Some(create) } else { None }
+    };
+    let forced = jobs.iter().filter_map(forced).max();
+    let paths: Vec<_> =
+        [id.path.clone()].into_iter().chain(id.all_shards().map(|shard| shard.path)).collect();
+    let mut target_missing = false;
+    while !jobs.iter().all(|waiting| waiting.reply.is_closed()) {
+        let (board, found) =
+            join(shared.control.current(), shared.db.get_all(&paths, &At::Now)).await;
+        let (mode, found) = (board?.mode(&rule.name, &rule.generation), found?.items);
+        if !mode.publishes() {
+            return Ok(Done { withheld: Some(mode), ..Done::new(Verdict::Duplicate) });
+        }
+        let Some((record, shards)) = found.split_first() else { break };
+        let mut all = Group {
+            shown: Group::read_or_empty(rule, record.as_ref())?.shown,
+            ..Group::empty(rule)
+        };
+        for shard in shards {
+            all.absorb(&Group::read_or_empty(rule, shard.as_ref())?);
+        }
+        if !all.is_unshown() && forced.is_none() {
+            break;
+        }
+        let create = forced == Some(true) || id.may_create() && all.has_new_members();
+        let skip = target_missing && !create;
+        let mut writes =
+            if skip { Vec::new() } else { show(id, &all.totals, create, jobs, shared.db.now()) };
+        // The record orders roll-ups, so that a slow instance cannot put back an older sum.
+        let shown = Group { clock: all.clock, shown: all.clock, ..Group::empty(rule) };
+        writes.push(
+            Write::set(id.path.clone(), shown.encode(id))
+                .only_if(Guard::unchanged(record.as_ref())),
+        );
+        match shared.db.commit(writes).await {
+            Ok(()) => return Ok(Done { target_missing: skip, ..Done::new(Verdict::Applied) }),
+            Err(StoreError::Missing) => target_missing = true,
+            Err(error) if error.is_conflict() => target_missing = false,
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(Done::new(Verdict::Duplicate))
+}

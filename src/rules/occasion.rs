@@ -1,0 +1,75 @@
+//! `on` and `when`: the changes that a once-per-change rule is for.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::config::Compiler;
+use crate::engine::{Cx, Outcome, Report};
+use crate::event::Kind;
+use crate::expr::{Expr, Syntax};
+use crate::graph::{Effect, Fires, Footprint};
+use crate::value::FieldPath;
+
+/// The kinds of change that the rule is for: one or a list. All of them by default.
+#[derive(Deserialize, JsonSchema)]
+#[serde(
+    untagged,
+    expecting = "expected \"created\", \"updated\" or \"deleted\", or a list of them"
+)]
+pub(super) enum On {
+    One(Kind),
+    Many(Vec<Kind>),
+}
+
+pub(super) struct Occasion {
+    on: Vec<Kind>,
+    when: Option<Expr>,
+    /// Fields of which one must change for `when` to hold, if that is known.
+    needs_change_in: Option<Vec<FieldPath>>,
+}
+
+impl Occasion {
+    pub(super) fn compile(compiler: &mut Compiler, on: Option<On>, when: Option<&str>) -> Self {
+        let on = match on {
+            None => Kind::ALL.to_vec(),
+            Some(On::One(kind)) => vec![kind],
+            Some(On::Many(kinds)) => kinds,
+        };
+        if on.is_empty() {
+            compiler.error(
+                &["on"],
+                "`on` is empty, so the rule would never run; leave it out for all changes",
+            );
+        }
+        let needs_change_in = when.and_then(|text| Syntax::parse(text).ok()?.needs_change_in());
+        Self { on, when: compiler.condition("when", when), needs_change_in }
+    }
+
+    /// The report for a change that `when` rules out.
+    pub(super) fn declines(&self, cx: &Cx) -> Option<Report> {
+        let holds = cx.warnings.check("when", self.when.as_ref()?.holds(&cx.scope()));
+        (holds != Some(true)).then(|| Outcome::Skipped.because("`when` does not hold"))
+    }
+
+    pub(super) fn condition(&self) -> Option<&Expr> {
+        self.when.as_ref()
+    }
+
+    /// The footprint of a rule that has `effect` on this occasion, and also evaluates `exprs`.
+    pub(super) fn footprint<'a>(
+        &'a self,
+        effect: Option<Effect>,
+        exprs: impl Iterator<Item = &'a Expr>,
+    ) -> Footprint {
+        let effect = effect.map(|effect| Effect {
+            fires: self.needs_change_in.clone().map(Fires::On).unwrap_or_default(),
+            certain: effect.certain && self.when.is_none(),
+            ..effect
+        });
+        Footprint {
+            on: self.on.clone(),
+            auth: exprs.chain(&self.when).any(|expr| expr.reads_event(&["authType", "authId"])),
+            effects: effect.into_iter().collect(),
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! `[write.NAME]`: a write that happens once per change.
+
+mod action;
+mod commit;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::occasion::{Occasion, On};
+use super::{Plan, Rule};
+use crate::config::{Compiler, Settings, Spec};
+use crate::engine::{Cx, Outcome};
+use crate::event::{DocPath, Kind};
+use crate::expr::{Expr, Template};
+use crate::graph::{Creates, Effect, Footprint, Written};
+use crate::route::Selection;
+use crate::store::Edits;
+use crate::value::FieldPath;
+use action::Action;
+use commit::Planned;
+
+/// Makes a write, once per change.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+#[schemars(extend("required" = ["set"]))]
+pub(super) struct WriteSpec {
+    on: Option<On>,
+    /// A condition on the change.
+    when: Option<String>,
+    /// The document to write. By default the source, if it still exists.
+    target: Option<String>,
+    /// Whether a missing target is created. By default it is, except that a delete never
+    /// creates its own document or a parent of it.
+    create_target: Option<bool>,
+    /// An expression for each field, such as set.edits = "increment(1)".
+    set: Settings,
+}
+
+impl Spec for WriteSpec {
+    const KIND: &str = "write";
+    const SEES_CHANGE: bool = true;
+
+    fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
+        Some(Box::new(WriteRule {
+            occasion: Occasion::compile(compiler, self.on, self.when.as_deref()),
+            target: self.target.and_then(|text| compiler.target(&text)),
+            create_target: self.create_target,
+            fields: compiler.settings("set", &self.set, Action::parse),
+        }))
+    }
+}
+
+struct WriteRule {
+    occasion: Occasion,
+    target: Option<Template>,
+    create_target: Option<bool>,
+    fields: Vec<(FieldPath, Action)>,
+}
+
+impl WriteRule {
+    fn exprs(&self) -> impl Iterator<Item = &Expr> {
+        let in_target = self.target.iter().flat_map(Template::exprs);
+        self.fields.iter().flat_map(|(_, action)| action.exprs()).chain(in_target)
+    }
+
+    /// Whether each change has a target to itself.
+    fn target_is_fresh(&self) -> bool {
+        self.target.iter().flat_map(Template::exprs).any(|expr| expr.reads_event(&["id", "key"]))
+    }
+
+    fn may_create(&self, cx: &Cx, target: &DocPath) -> bool {
+        let source = cx.change.path();
+        let removes_from_it = cx.change.kind() == Kind::Deleted && source.is_below(target.as_str());
+        target != source && self.create_target.unwrap_or(!removes_from_it)
+    }
+}
+
+impl Rule for WriteRule {
+    fn footprint(&self, source: &Selection) -> Footprint {
+        let restless =
+            self.target_is_fresh() || self.fields.iter().any(|(_, action)| action.is_restless());
+        let reads = self.exprs().chain(self.occasion.condition()).flat_map(Expr::fields).cloned();
+        let written = |(path, action): &(FieldPath, Action)| Written {
+            path: path.clone(),
+            constant: action.constant(),
+        };
+        let effect = Effect {
+            reads: (!restless).then(|| reads.collect()),
+            certain: !self.target.as_ref().is_some_and(Template::reads_fields),
+            place: Some(
+                self.target
+                    .as_ref()
+                    .map_or_else(|| source.clone(), |t| Selection::only(t.pattern())),
+            ),
+            fields: self.fields.iter().map(written).collect(),
+            creates: match (&self.target, self.create_target) {
+                (None, _) | (_, Some(false)) => Creates::Never,
+                _ if self.target_is_fresh() => Creates::Always,
+                _ => Creates::IfMissing,
+            },
+            ..Effect::default()
+        };
+        self.occasion.footprint(Some(effect), self.exprs())
+    }
+
+    fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
+        if let Some(report) = self.occasion.declines(cx) {
+            return Plan::Done(report);
+        }
+        let targets = match &self.target {
+            Some(target) => {
+                cx.warnings.check("target", target.documents(&cx.scope())).unwrap_or_default()
+            }
+            None => cx.change.after().map(|document| document.path.clone()).into_iter().collect(),
+        };
+        if targets.is_empty() {
+            return Plan::Done(Outcome::Skipped.because("there is no document to write"));
+        }
+        let (mut always, mut if_latest) = (Edits::new(), Edits::new());
+        for (field, action) in &self.fields {
+            let edit = cx.warnings.check(format_args!("set.{field}"), action.edit(&cx.scope()));
+            let ordered = action.depends_on_order() && !self.target_is_fresh();
+            if ordered { &mut if_latest } else { &mut always }
+                .extend(edit.map(|edit| (field.clone(), edit)));
+        }
+        if always.is_empty() && if_latest.is_empty() {
+            return Plan::Done(Outcome::Skipped.because("no field has a value"));
+        }
+        let targets = targets.into_iter().map(|path| (self.may_create(cx, &path), path)).collect();
+        Plan::run(Planned { targets, always, if_latest }.commit(cx))
+    }
+}

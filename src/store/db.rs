@@ -1,0 +1,97 @@
+//! A store that counts what Firestore bills.
+
+use std::sync::Arc;
+
+use super::{At, Query, Snapshot, Store, StoreError, StoreResult, TransactionId, Write};
+use crate::event::{DocPath, Document};
+use crate::metrics::{Bill, Metrics};
+use crate::value::Timestamp;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Purpose {
+    /// The work of rules and handlers.
+    Rule,
+    /// Following which rules are paused or starting.
+    Control,
+}
+
+#[derive(Clone)]
+pub(crate) struct Db {
+    store: Arc<dyn Store>,
+    bill: Bill,
+}
+
+impl Db {
+    pub(crate) fn new(store: Arc<dyn Store>, metrics: &Metrics, purpose: Purpose) -> Self {
+        Self { store, bill: metrics.bill(purpose) }
+    }
+
+    pub(crate) fn now(&self) -> Timestamp {
+        self.store.now()
+    }
+
+    pub(crate) async fn get(&self, path: &DocPath) -> StoreResult<Option<Document>> {
+        Ok(self.get_at(path, &At::Now).await?.0)
+    }
+
+    /// One document, and the time at which it was read.
+    pub(crate) async fn get_at(
+        &self,
+        path: &DocPath,
+        at: &At,
+    ) -> StoreResult<(Option<Document>, Timestamp)> {
+        let mut snapshot = self.get_all(std::slice::from_ref(path), at).await?;
+        Ok((snapshot.items.pop().flatten(), snapshot.time))
+    }
+
+    pub(crate) async fn get_all(
+        &self,
+        paths: &[DocPath],
+        at: &At,
+    ) -> StoreResult<Snapshot<Option<Document>>> {
+        if paths.is_empty() {
+            return Ok(Snapshot { items: Vec::new(), time: self.now(), more: false });
+        }
+        let snapshot = self.store.get(paths, at).await?;
+        self.bill.reads.inc_by(paths.len() as u64);
+        Ok(snapshot)
+    }
+
+    pub(crate) async fn query(&self, query: &Query, at: &At) -> StoreResult<Snapshot<Document>> {
+        let snapshot = self.store.query(query, at).await?;
+        // An empty result is billed as one read.
+        self.bill.reads.inc_by(snapshot.items.len().max(1) as u64);
+        Ok(snapshot)
+    }
+
+    pub(crate) async fn commit(&self, writes: Vec<Write>) -> StoreResult<()> {
+        self.commit_in(writes, None).await
+    }
+
+    pub(crate) async fn commit_in(
+        &self,
+        writes: Vec<Write>,
+        transaction: Option<TransactionId>,
+    ) -> StoreResult<()> {
+        if writes.is_empty() && transaction.is_none() {
+            return Ok(());
+        }
+        let count = writes.len() as u64;
+        let result = self.store.commit(writes, transaction).await;
+        match &result {
+            Ok(()) => _ = self.bill.writes.inc_by(count),
+            Err(error) if StoreError::is_conflict(error) => _ = self.bill.conflicts.inc(),
+            Err(_) => {}
+        }
+        result
+    }
+
+    pub(crate) async fn begin(&self) -> StoreResult<TransactionId> {
+        self.store.begin().await
+    }
+
+    /// Frees the transaction's locks. If this fails, Firestore frees them when they time out.
+    pub(crate) async fn rollback(&self, transaction: TransactionId) {
+        let _ = self.store.rollback(transaction).await;
+    }
+}

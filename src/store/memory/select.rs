@@ -1,0 +1,79 @@
+//! Runs a query over documents in memory.
+
+use std::cmp::Ordering;
+
+use crate::event::{DocPath, Document};
+use crate::store::{Cursor, Direction, Filter, Operator, Query};
+use crate::value::Value;
+
+type Position<'a> = (Vec<&'a Value>, &'a DocPath);
+
+pub(super) fn run<'a>(query: &Query, all: impl Iterator<Item = &'a Document>) -> Vec<Document> {
+    let position = |document: &'a Document| -> Option<(Position<'a>, &'a Document)> {
+        let values = query.order.iter().map(|(field, _)| field.get(&document.fields));
+        Some(((values.collect::<Option<_>>()?, &document.path), document))
+    };
+    let started = |position: &Position| match &query.start {
+        None => true,
+        Some(Cursor::After(values, path)) => {
+            compare(query, position, &(values.iter().collect(), path)).is_gt()
+        }
+        Some(Cursor::Collection(path)) => position.1.segments().ge(path.split('/')),
+    };
+    let mut found: Vec<_> = all
+        .filter(|document| in_scope(query, &document.path))
+        .filter(|document| query.filters.iter().all(|filter| passes(filter, document)))
+        .filter_map(position)
+        .filter(|(position, _)| started(position))
+        .collect();
+    found.sort_by(|a, b| compare(query, &a.0, &b.0));
+    let limit = query.limit.map_or(usize::MAX, |limit| limit as usize);
+    found.into_iter().take(limit).map(|(_, document)| document.clone()).collect()
+}
+
+fn in_scope(query: &Query, path: &DocPath) -> bool {
+    let placed = match query.descendants {
+        true => query.parent.as_ref().is_none_or(|parent| path.is_below(parent.as_str())),
+        false => path.parent() == query.parent,
+    };
+    placed && query.collection.as_ref().is_none_or(|id| path.collection_id() == id)
+}
+
+fn compare(query: &Query, a: &Position, b: &Position) -> Ordering {
+    let directed = |ordering: Ordering, direction| match direction {
+        Direction::Ascending => ordering,
+        Direction::Descending => ordering.reverse(),
+    };
+    let by_path =
+        directed(a.1.cmp(b.1), query.order.last().map_or(Direction::Ascending, |order| order.1));
+    let fields = a.0.iter().zip(&b.0).zip(&query.order);
+    fields
+        .map(|((a, b), order)| directed(a.order(b), order.1))
+        .find(|o| o.is_ne())
+        .unwrap_or(by_path)
+}
+
+fn passes(Filter { field, operator, value }: &Filter, document: &Document) -> bool {
+    let Some(found) = field.get(&document.fields) else { return false };
+    let holds = |list: &Value, item: &Value| {
+        list.as_array().unwrap_or_default().iter().any(|other| other.order(item).is_eq())
+    };
+    // A range only ever matches values of the bound's own type.
+    let ranged = |test: fn(Ordering) -> bool| {
+        found.type_rank() == value.type_rank() && test(found.order(value))
+    };
+    match operator {
+        Operator::Eq => found.order(value).is_eq(),
+        Operator::Ne => *found != Value::Null && found.order(value).is_ne(),
+        Operator::Lt => ranged(Ordering::is_lt),
+        Operator::Le => ranged(Ordering::is_le),
+        Operator::Gt => ranged(Ordering::is_gt),
+        Operator::Ge => ranged(Ordering::is_ge),
+        Operator::In => holds(value, found),
+        Operator::NotIn => *found != Value::Null && !holds(value, found),
+        Operator::Contains => holds(found, value),
+        Operator::ContainsAny => {
+            value.as_array().unwrap_or_default().iter().any(|item| holds(found, item))
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! The one door to Firestore.
+
+mod batcher;
+#[cfg(test)]
+mod conformance;
+mod db;
+mod firestore;
+mod memory;
+mod query;
+mod scan;
+mod write;
+
+use async_trait::async_trait;
+
+use crate::Error;
+use crate::event::{DocPath, Document};
+use crate::value::Timestamp;
+
+pub(crate) use self::firestore::{Credentials, Firestore};
+pub(crate) use batcher::{Batcher, Lease, Weighed};
+pub(crate) use db::{Db, Purpose};
+pub(crate) use memory::Memory;
+pub(crate) use query::{Cursor, Filter, Query};
+pub use query::{Direction, Operator};
+pub(crate) use scan::Scan;
+pub(crate) use write::{Edit, Edits, Guard, Op, Write};
+
+/// One Firestore database.
+#[async_trait]
+pub(crate) trait Store: Send + Sync + 'static {
+    /// Reads documents from one snapshot, in the order asked.
+    async fn get(&self, paths: &[DocPath], at: &At) -> StoreResult<Snapshot<Option<Document>>>;
+
+    async fn query(&self, query: &Query, at: &At) -> StoreResult<Snapshot<Document>>;
+
+    /// Applies all of the writes or none, and ends the transaction if there is one.
+    async fn commit(
+        &self,
+        writes: Vec<Write>,
+        transaction: Option<TransactionId>,
+    ) -> StoreResult<()>;
+
+    /// Starts a transaction, whose reads still hold when it commits.
+    async fn begin(&self) -> StoreResult<TransactionId>;
+
+    async fn rollback(&self, transaction: TransactionId) -> StoreResult<()>;
+
+    /// The time, near enough for expiry. It never orders changes.
+    fn now(&self) -> Timestamp {
+        Timestamp::now()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct TransactionId(Vec<u8>);
+
+/// Which state of the database a read sees.
+#[derive(Clone, Debug)]
+pub(crate) enum At {
+    Now,
+    /// Up to an hour ago.
+    Time(Timestamp),
+    Transaction(TransactionId),
+}
+
+/// What one read saw.
+#[derive(Debug)]
+pub(crate) struct Snapshot<T> {
+    pub items: Vec<T>,
+    pub time: Timestamp,
+    /// Whether a query stopped at one of its limits.
+    pub more: bool,
+}
+
+pub(crate) type StoreResult<T> = Result<T, StoreError>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum StoreError {
+    /// A document that had to be missing exists.
+    Exists,
+    /// A document that had to exist is missing.
+    Missing,
+    /// Someone else wrote first.
+    Conflict,
+    /// The snapshot asked for is no longer kept.
+    TooOld,
+    /// Firestore will never take this request.
+    Invalid(String),
+    /// Unreachable or overloaded. A commit may have been applied all the same.
+    Unavailable(String),
+    /// A credential, permission, database or index is missing. The message names the fix.
+    Setup(String),
+}
+
+impl StoreError {
+    /// Whether a commit was refused over the state of a document.
+    pub(crate) fn is_conflict(&self) -> bool {
+        matches!(self, Self::Exists | Self::Missing | Self::Conflict)
+    }
+}
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Exists | StoreError::Missing | StoreError::Conflict => {
+                Self::transient("another write came first")
+            }
+            StoreError::TooOld => Self::transient("the snapshot being read is over an hour old"),
+            StoreError::Invalid(cause) => Self::park(format!("Firestore refused: {cause}")),
+            StoreError::Unavailable(cause) => {
+                Self::transient(format!("Firestore is unavailable: {cause}"))
+            }
+            StoreError::Setup(fix) => Self::retry(fix),
+        }
+    }
+}

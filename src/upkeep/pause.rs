@@ -1,0 +1,42 @@
+//! Switching a rule off and on.
+
+use std::time::Duration;
+
+use super::{Options, Progress, Summary, backfill};
+use crate::Result;
+use crate::engine::{Board, CONTROL_TTL, Site, Stage};
+
+/// By when every instance has seen a change to the control document.
+const PROPAGATION: Duration = CONTROL_TTL.saturating_add(Duration::from_secs(1));
+
+pub(crate) async fn pause(site: Site<'_>) -> Result {
+    let edit = |board: &mut Board| {
+        let now = board.read_at;
+        board.rule(&site.route.name).paused_at.get_or_insert(now);
+    };
+    site.database.control.update(edit).await.map(drop)
+}
+
+/// Switches the rule on, and backfills it if it is of a kind that can be.
+pub(crate) async fn resume(site: Site<'_>, progress: Progress<'_>) -> Result<Option<Summary>> {
+    let (name, upkeep, control) =
+        (&site.route.name, site.route.rule.upkeep(), &site.database.control);
+    let paused_at = control.reload().await?.rules.get(name).and_then(|state| state.paused_at);
+    let edit = |board: &mut Board| {
+        if board.is_paused(name) {
+            board.rule(name).paused_at = None;
+            if let Some(upkeep) = upkeep {
+                // The totals have missed events, so they are not shown until they are complete.
+                board.begin(name, upkeep.generation(), Stage::Waiting);
+                board.rule(name).gap_until = Some(board.read_at.plus(PROPAGATION));
+            }
+        }
+    };
+    control.update(edit).await?;
+    if paused_at.is_some() {
+        // Until then an instance may still drop events, and the scan has to come after those.
+        tokio::time::sleep(PROPAGATION).await;
+    }
+    let Some(upkeep) = upkeep else { return Ok(None) };
+    backfill(site, upkeep, Options { paused_at, ..Options::default() }, progress).await.map(Some)
+}

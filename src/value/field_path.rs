@@ -1,0 +1,131 @@
+//! Paths to fields inside a document.
+
+use std::fmt;
+
+use super::{Fields, Value};
+
+/// The names that lead to a field, outermost first.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct FieldPath(Vec<String>);
+
+/// Whether Firestore keeps this ID or field name, `__x__`, for itself.
+pub(crate) fn is_reserved(name: &str) -> bool {
+    name.len() >= 4 && name.starts_with("__") && name.ends_with("__")
+}
+
+impl FieldPath {
+    /// Takes each name as it is, dots and all.
+    pub(crate) fn of<S: Into<String>>(names: impl IntoIterator<Item = S>) -> Self {
+        Self(names.into_iter().map(Into::into).collect())
+    }
+
+    /// Parses dotted names. One that holds a dot or a backtick goes in backticks.
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+        let (mut names, mut name) = (Vec::new(), String::new());
+        let (mut chars, mut quoted) = (text.chars(), false);
+        while let Some(c) = chars.next() {
+            match c {
+                '`' => quoted = !quoted,
+                '\\' if quoted => name.extend(chars.next()),
+                '.' if !quoted => names.push(std::mem::take(&mut name)),
+                _ => name.push(c),
+            }
+        }
+        names.push(name);
+        let problem = if quoted {
+            "has an unclosed backtick"
+        } else if names.iter().any(String::is_empty) {
+            "has an empty name; write `a.b` for a nested field"
+        } else if names.iter().any(|name| is_reserved(name)) {
+            "has a name of the form `__x__`, which Firestore reserves"
+        } else if names.len() > 20 || names.iter().map(String::len).sum::<usize>() > 1500 {
+            "is past Firestore's limit of 20 levels and 1,500 bytes"
+        } else {
+            return Ok(Self(names));
+        };
+        Err(format!("the field `{}` {problem}", crate::text::excerpt(text)))
+    }
+
+    pub(crate) fn names(&self) -> &[String] {
+        &self.0
+    }
+
+    pub(crate) fn join(&self, rest: &Self) -> Self {
+        Self([self.names(), rest.names()].concat())
+    }
+
+    /// Whether `other` is this field or lies inside it.
+    pub(crate) fn contains(&self, other: &Self) -> bool {
+        other.0.starts_with(&self.0)
+    }
+
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        self.contains(other) || other.contains(self)
+    }
+
+    pub(crate) fn get<'a>(&self, fields: &'a Fields) -> Option<&'a Value> {
+        let (last, parents) = self.0.split_last()?;
+        parents.iter().try_fold(fields, |map, name| map.get(name)?.as_map())?.get(last)
+    }
+
+    /// Sets the field, replacing whatever is no map on the way to it.
+    pub(crate) fn set(&self, mut fields: &mut Fields, value: Value) {
+        let Some((last, parents)) = self.0.split_last() else { return };
+        for name in parents {
+            let parent = fields.entry(name.clone()).or_default();
+            if parent.as_map().is_none() {
+                *parent = Value::Map(Fields::new());
+            }
+            let Value::Map(inner) = parent else { return };
+            fields = inner;
+        }
+        fields.insert(last.clone(), value);
+    }
+
+    pub(crate) fn remove(&self, mut fields: &mut Fields) {
+        let Some((last, parents)) = self.0.split_last() else { return };
+        for name in parents {
+            let Some(Value::Map(inner)) = fields.get_mut(name) else { return };
+            fields = inner;
+        }
+        fields.remove(last);
+    }
+}
+
+/// Firestore's own notation, which `parse` reads back.
+impl fmt::Display for FieldPath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, name) in self.0.iter().enumerate() {
+            f.write_str(if index == 0 { "" } else { "." })?;
+            let simple = name.starts_with(|c: char| !c.is_ascii_digit())
+                && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+            if simple {
+                f.write_str(name)?;
+            } else {
+                write!(f, "`{}`", name.replace('\\', "\\\\").replace('`', "\\`"))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::FieldPath;
+
+    #[test]
+    fn odd_names_survive_the_notation() {
+        let path = FieldPath::of(["a.b", "4", "x`y\\", "é", "plain_1"]);
+        assert_eq!(path.to_string(), r"`a.b`.`4`.`x\`y\\`.`é`.plain_1");
+        assert_eq!(FieldPath::parse(&path.to_string()).unwrap(), path);
+    }
+
+    #[test]
+    fn bad_paths_name_their_fault() {
+        for (text, cause) in
+            [("a..b", "empty"), ("", "empty"), ("`a", "unclosed"), ("__a__", "reserves")]
+        {
+            assert!(FieldPath::parse(text).unwrap_err().contains(cause), "{text}");
+        }
+    }
+}
