@@ -1,0 +1,89 @@
+//! One group spread over several documents.
+
+use serde_json::json;
+
+use super::scene::{Scene, assert_verified, delete, findings, merge, numbered, repair, set};
+use crate::support::{Event, Project};
+
+const RULES: &str = r#"
+[aggregate.votes]
+source = "polls/{poll}/votes/{vote}"
+target = "polls/{poll}"
+shards = 4
+fields.votes = "count()"
+fields.total = "sum(doc.n)"
+fields.mean = "avg(doc.n)"
+"#;
+
+#[tokio::test]
+async fn the_shards_add_up_to_what_the_target_shows() {
+    let mut scene = Scene::new(RULES).await;
+    let other = scene.app.serve().await;
+    scene.set("polls/a", json!({"title": "A"})).await;
+    scene.batch(numbered("polls/a/votes", 0..20)).await;
+    scene.batch([delete("polls/a/votes/0019"), set("polls/a/votes/0000", json!({"n": 19}))]).await;
+    scene.triggers.settle_roughly(&[&scene.service, &other], 1).await;
+
+    let shown = json!({"title": "A", "num_shards": 4, "votes": 19, "total": 190, "mean": 10.0});
+    assert_eq!(scene.fields("polls/a").await, shown);
+    let shards = scene.list("polls/a/shards").await;
+    assert_eq!(Vec::from_iter(shards.iter().map(|doc| doc.id())), ["0", "1", "2", "3"]);
+    assert_eq!(scene.sum("polls/a/shards", "votes").await, 19);
+    assert_eq!(scene.sum("polls/a/shards", "total").await, 190);
+    assert_verified(&scene.app).await;
+}
+
+#[tokio::test]
+async fn the_target_is_rolled_up_before_the_last_event_is_acknowledged() {
+    let project = Project::new().await;
+    let mut service = project.app(RULES).serve().await;
+    for id in 0..3 {
+        let vote = project.set(&format!("polls/a/votes/{id}"), json!({"n": 1})).await;
+        service.deliver(&Event::created(&vote)).await;
+    }
+    service.kill();
+    assert_eq!(project.fields("polls/a").await["votes"], 3);
+}
+
+#[tokio::test]
+async fn a_removal_does_not_bring_a_deleted_target_or_its_shards_back() {
+    let mut scene = Scene::new(RULES).await;
+    scene.apply(numbered("polls/a/votes", 0..4)).await;
+    let all = scene.everything().await;
+    let poll = all.iter().filter(|doc| doc.path().starts_with("polls/"));
+    scene.apply(poll.map(|doc| delete(doc.path()))).await;
+    repair(&scene.app).await;
+    assert_eq!(scene.get("polls/a").await, None);
+    assert_eq!(scene.list("polls/a/shards").await, []);
+}
+
+#[tokio::test]
+async fn backfill_mends_shards_and_their_target() {
+    let project = Project::new().await;
+    let app = project.app(RULES);
+    project.batch(numbered("polls/a/votes", 0..21)).await;
+    repair(&app).await;
+    let shown = json!({"num_shards": 4, "votes": 21, "total": 210, "mean": 10.0});
+    assert_eq!(project.fields("polls/a").await, shown);
+
+    let wrong = |path| merge(path, json!({"votes": 99}));
+    project.batch([wrong("polls/a"), wrong("polls/a/shards/0"), delete("polls/a/shards/1")]).await;
+    let mut documents: Vec<_> =
+        findings(&app).await.iter().map(|f| f["document"].clone()).collect();
+    documents.dedup();
+    assert_eq!(documents, ["polls/a", "polls/a/shards/0", "polls/a/shards/1"]);
+    repair(&app).await;
+    assert_eq!(project.fields("polls/a").await, shown);
+    assert_eq!(project.sum("polls/a/shards", "votes").await, 21);
+}
+
+#[tokio::test]
+async fn the_shards_still_add_up_after_their_number_is_lowered() {
+    let project = Project::new().await;
+    project.batch(numbered("polls/a/votes", 0..21)).await;
+    repair(&project.app(RULES)).await;
+    repair(&project.app(&RULES.replace("shards = 4", "shards = 2"))).await;
+    let shown = json!({"num_shards": 2, "votes": 21, "total": 210, "mean": 10.0});
+    assert_eq!(project.fields("polls/a").await, shown);
+    assert_eq!(project.sum("polls/a/shards", "votes").await, 21);
+}
