@@ -8,6 +8,7 @@ mod functions;
 mod live;
 mod patterns;
 mod pause;
+mod recipes;
 mod repair;
 mod revisions;
 mod security_rules;
