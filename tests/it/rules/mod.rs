@@ -1,1 +1,24 @@
 //! What each kind of rule does with events.
+
+mod scene;
+
+mod aggregate;
+mod audit;
+mod cases;
+mod copy;
+mod cost;
+mod counter;
+mod derive;
+mod example;
+mod expressions;
+mod hostile;
+mod isolation;
+mod log;
+mod loops;
+mod parked;
+mod replay;
+mod routing;
+mod sigkill;
+mod targets;
+mod timestamps;
+mod write;

@@ -1,0 +1,67 @@
+//! One rule's failure neither stops nor repeats another's effect.
+
+use serde_json::json;
+
+use super::scene::{Scene, refuse_writes};
+use crate::support::{Code, Event, Fault};
+
+const RULES: &str = r#"
+[write.failing]
+source = "orders/{id}"
+on = ["created"]
+target = "broken/all"
+set.n = "increment(1)"
+
+[write.tally]
+source = "orders/{id}"
+on = ["created"]
+target = "totals/all"
+set.n = "increment(1)"
+
+[counter.orders]
+source = "orders/{id}"
+target = "totals/all"
+
+[audit.history]
+source = "orders/{id}"
+collection = "history"
+"#;
+
+async fn assert_the_others_ran_once(scene: &Scene) {
+    assert_eq!(scene.fields("totals/all").await, json!({"n": 1, "count": 1}));
+    assert_eq!(scene.count("history").await, 1);
+}
+
+#[tokio::test]
+async fn a_redelivery_for_one_rule_does_not_repeat_the_others() {
+    let (scene, proxy) = Scene::proxied(RULES).await;
+    proxy.inject(|call| {
+        call.writes.contains(&"broken/all".into()).then_some(Fault::Refuse(Code::Unavailable))
+    });
+    let event = Event::created(&scene.set("orders/1", json!({})).await);
+
+    let reply = scene.service.post(&event).await;
+    assert_eq!((reply.status, reply.outcome("failing")), (503, "retry".into()));
+    assert_the_others_ran_once(&scene).await;
+
+    proxy.heal();
+    assert_eq!(scene.service.deliver(&event).await.outcome("failing"), "applied");
+    assert_eq!(scene.fields("broken/all").await, json!({"n": 1}));
+    assert_the_others_ran_once(&scene).await;
+}
+
+#[tokio::test]
+async fn a_parked_rule_does_not_stop_the_others_and_its_replay_does_not_repeat_them() {
+    let (scene, proxy) = Scene::proxied(RULES).await;
+    refuse_writes(&proxy, "broken/");
+    let event = Event::created(&scene.set("orders/1", json!({})).await);
+
+    let reply = scene.service.post(&event).await;
+    assert_eq!((reply.status, reply.outcome("failing")), (200, "parked".into()));
+    assert_the_others_ran_once(&scene).await;
+
+    proxy.heal();
+    scene.app.run(&["failed", "replay"]).await.exits(0);
+    assert_eq!(scene.fields("broken/all").await, json!({"n": 1}));
+    assert_the_others_ran_once(&scene).await;
+}
