@@ -41,6 +41,9 @@ mod engine;
 mod error;
 mod event;
 mod expr;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod graph;
 mod handler;
 mod hash;
@@ -50,6 +53,8 @@ mod metrics;
 mod route;
 mod rules;
 mod service;
+#[cfg(test)]
+mod simulation;
 mod store;
 mod sync;
 mod test_bed;

@@ -54,25 +54,20 @@ impl Backfill {
     pub(super) async fn run(self, context: Context) -> Ended {
         let engine = context.engine().await?;
         let options = Options { create_targets: self.create_targets, ..Options::default() };
-        let mut summaries = Vec::new();
+        let mut rules = Vec::new();
         for (route, upkeep) in chosen(&engine, &self.rules)? {
-            let (site, meter) = (engine.site(route), Meter::new());
-            if self.rules.is_empty()
-                && site.database.control.current().await?.is_paused(&route.name)
+            match self.rules.is_empty()
+                && engine.site(route).database.control.current().await?.is_paused(&route.name)
             {
-                output::warning(format!("`{}` is paused, and left alone", route.name));
-                continue;
+                true => output::warning(format!("`{}` is paused, and left alone", route.name)),
+                false => rules.push((route, upkeep)),
             }
-            let summary =
-                upkeep::backfill(site, upkeep, options, &|rule, read| meter.advance(rule, read))
-                    .await;
-            drop(meter);
-            summaries.push(
-                summary
-                    .map_err(|error| error.context(format!("cannot backfill `{}`", route.name)))?,
-            );
-            summaries.last().inspect(|summary| print(summary, self.format));
         }
+        let meter = Meter::new();
+        let summaries =
+            upkeep::backfill_all(&engine, &rules, options, &|rule, read| meter.advance(rule, read))
+                .await?;
+        drop(meter);
         finish(&engine, &summaries, self.format)
     }
 }
@@ -99,20 +94,7 @@ impl Resume {
         if !self.format.json {
             line(format!("`{}` is on.", self.rule));
         }
-        summary.as_ref().inspect(|summary| print(summary, self.format));
         finish(&engine, summary.as_slice(), self.format)
-    }
-}
-
-fn print(Summary { rule, scanned, corrected, resumed, warnings }: &Summary, format: Format) {
-    if !format.json {
-        let start = if *resumed { ", from where the last run stopped" } else { "" };
-        line(format!(
-            "{rule}: {} read{start}, {}",
-            counted(*scanned, "document"),
-            counted(*corrected, "correction")
-        ));
-        warnings.iter().for_each(|warning| output::warning(format!("{rule}: {warning}")));
     }
 }
 
@@ -120,6 +102,15 @@ fn finish(engine: &Engine, summaries: &[Summary], format: Format) -> Ended {
     let report = Billed::new(engine, json!({"rules": summaries}));
     if format.json {
         return output::json(&report);
+    }
+    for Summary { rule, scanned, corrected, resumed, warnings } in summaries {
+        let start = if *resumed { ", from where the last run stopped" } else { "" };
+        line(format!(
+            "{rule}: {} read{start}, {}",
+            counted(*scanned, "document"),
+            counted(*corrected, "correction")
+        ));
+        warnings.iter().for_each(|warning| output::warning(format!("{rule}: {warning}")));
     }
     report.print_cost();
     Ok(())

@@ -13,6 +13,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 
 use crate::Result;
+use crate::event::{self, Unusable};
 use crate::graph::Trigger;
 use crate::http::Endpoint;
 
@@ -50,6 +51,10 @@ pub(crate) fn relay(endpoint: Arc<Endpoint>) -> Router {
 }
 
 async fn deliver(endpoint: Arc<Endpoint>, places: Arc<Semaphore>, headers: HeaderMap, body: Bytes) {
+    // Unlike Firestore, the emulator reports the delete of a missing document.
+    if matches!(event::Body::decode(&body), Err(Unusable::NoDocument | Unusable::EmptyBody)) {
+        return;
+    }
     let (start, mut wait) = (Instant::now(), FIRST_RETRY);
     while start.elapsed() < GIVE_UP {
         let mut request = Request::new(Body::from(body.clone()));

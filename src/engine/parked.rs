@@ -51,11 +51,11 @@ pub(crate) async fn park_request(
     db: &Db,
     headers: BTreeMap<String, String>,
     body: &[u8],
+    document: Option<String>,
     reason: String,
 ) -> Result {
     let header = |name| headers.get(name).map_or(&[][..], String::as_bytes);
     let id = hash::id([header("ce-source"), header("ce-id"), body]);
-    let document = headers.get("ce-document").cloned();
     Parked { id, document, reason, headers, ..Parked::default() }.store(db, body).await
 }
 

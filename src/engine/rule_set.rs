@@ -21,6 +21,8 @@ pub(crate) struct Route {
     pub on_cycle: bool,
     /// What other rules write on its source documents.
     pub neighbours: Vec<Effect>,
+    /// The rules that its writes can set off.
+    pub feeds: Vec<String>,
 }
 
 impl Route {
@@ -42,6 +44,7 @@ impl Route {
             footprint,
             on_cycle: false,
             neighbours: Vec::new(),
+            feeds: Vec::new(),
         }
     }
 

@@ -25,12 +25,12 @@ impl Syntax {
             ));
         }
         let parse = || functions::ENV.parser().max_recursion_depth(MAX_NESTING).parse(text);
-        let cause = match std::panic::catch_unwind(parse) {
-            Ok(Ok(tree)) => return Ok(Self(tree)),
-            Ok(Err(errors)) => {
+        let cause = match on_a_deep_stack(parse) {
+            Some(Ok(tree)) => return Ok(Self(tree)),
+            Some(Err(errors)) => {
                 errors.errors.first().map(|e| format!("at column {}: {}", e.pos.1, e.msg))
             }
-            Err(_) => None,
+            None => None,
         };
         let hint = match text.contains(" = ") || text.contains("===") {
             true => "; compare with `==`",
@@ -118,4 +118,10 @@ impl Syntax {
         let (root, path) = lookup(&self.0)?;
         matches!(root, "before" | "after" | "doc").then(|| (root == "before", path))
     }
+}
+
+/// The parser's frames are huge in a debug build, and it may panic.
+fn on_a_deep_stack<T: Send>(work: impl FnOnce() -> T + Send) -> Option<T> {
+    let thread = std::thread::Builder::new().stack_size(16 << 20);
+    std::thread::scope(|scope| thread.spawn_scoped(scope, work).ok()?.join().ok())
 }

@@ -44,9 +44,11 @@ pub(crate) fn analyse(routes: &mut [Route], problems: &mut Vec<Problem>) {
         problems.extend(nodes[..position].iter().filter_map(|earlier| clash(earlier, later)));
     }
 
-    let mut on_cycle = vec![false; routes.len()];
+    let mut flows = vec![(false, Vec::new()); routes.len()];
     for (position, node) in nodes.iter().enumerate() {
-        on_cycle[node.index] |= cycle_through(position, &links, Link::Weak).is_some();
+        let (on_cycle, feeds) = &mut flows[node.index];
+        *on_cycle |= cycle_through(position, &links, Link::Weak).is_some();
+        feeds.extend(links[position].iter().map(|(to, _)| nodes[*to].route.name.clone()));
     }
     let neighbours = |(index, route): (usize, &Route)| {
         let others =
@@ -54,8 +56,8 @@ pub(crate) fn analyse(routes: &mut [Route], problems: &mut Vec<Problem>) {
         others.filter(|node| writes_into(node, route)).map(|node| node.effect.clone()).collect()
     };
     let neighbours: Vec<_> = routes.iter().enumerate().map(neighbours).collect();
-    for ((route, on_cycle), neighbours) in routes.iter_mut().zip(on_cycle).zip(neighbours) {
-        (route.on_cycle, route.neighbours) = (on_cycle, neighbours);
+    for ((route, flow), neighbours) in routes.iter_mut().zip(flows).zip(neighbours) {
+        ((route.on_cycle, route.feeds), route.neighbours) = (flow, neighbours);
     }
 }
 

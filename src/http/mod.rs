@@ -122,10 +122,12 @@ impl Endpoint {
         deadline: Instant,
     ) -> Reply {
         let (db, kept) = (&self.engine.default_database().db, request::worth_keeping(headers));
-        let span =
-            tracing::error_span!("event", event = kept.get("ce-id"), trace = self.trace(headers));
+        let [event, document] =
+            ["ce-id", "ce-document"].map(|name| request::attribute(name, &kept, body));
+        let span = tracing::error_span!("event", event, document, trace = self.trace(headers));
         let stored =
-            timeout_at(deadline, parked::park_request(db, kept, body, cause.to_string())).await;
+            timeout_at(deadline, parked::park_request(db, kept, body, document, cause.to_string()))
+                .await;
         match stored.unwrap_or_else(|_| Err(Error::retry("not finished in time"))) {
             Ok(()) => {
                 span.in_scope(|| tracing::error!(outcome = "parked", "{cause}"));

@@ -17,6 +17,8 @@ const ATTRIBUTES: [&str; 7] =
     ["ce-specversion", "ce-id", "ce-type", "ce-source", "ce-time", "ce-authtype", "ce-authid"];
 /// How many of those, from the first, an event must have.
 const REQUIRED: usize = 4;
+/// Longer than any path.
+const MAX_KEPT_CHARS: usize = 8192;
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 
 pub(crate) fn parse(headers: &HeaderMap, body: &[u8]) -> Result<Change, Unusable> {
@@ -114,9 +116,32 @@ pub(super) fn is_pushed(uri: &Uri, body: &[u8]) -> bool {
 pub(super) fn worth_keeping(headers: &HeaderMap) -> BTreeMap<String, String> {
     let names = ATTRIBUTES.into_iter().chain(["ce-document", header::CONTENT_TYPE.as_str()]);
     let text = |name| {
-        Some(String::from_utf8_lossy(headers.get(name)?.as_bytes()).chars().take(8192).collect())
+        Some(
+            String::from_utf8_lossy(headers.get(name)?.as_bytes())
+                .chars()
+                .take(MAX_KEPT_CHARS)
+                .collect(),
+        )
     };
     names.filter_map(|name| Some((name.to_owned(), text(name)?))).collect()
+}
+
+/// An attribute of a request that is no event, from its headers or from its envelope.
+pub(super) fn attribute(
+    name: &str,
+    kept: &BTreeMap<String, String>,
+    body: &[u8],
+) -> Option<String> {
+    let enveloped = || {
+        Some(
+            json_body(body)?.ok()?["message"]["attributes"][name]
+                .as_str()?
+                .chars()
+                .take(MAX_KEPT_CHARS)
+                .collect(),
+        )
+    };
+    kept.get(name).cloned().or_else(enveloped)
 }
 
 /// Reads a request again from what `worth_keeping` kept.

@@ -79,7 +79,9 @@ async fn mirror(cx: &Cx<'_>) -> Result<Report> {
         let write = write.only_if(Guard::unchanged(document.as_ref()));
         match cx.db().commit(cx.chained(vec![cx.dedup(), write]).await?).await {
             Ok(()) => {
-                return Ok(Outcome::Applied.because(format!("{detail} the claims of {}", path.id())));
+                return Ok(
+                    Outcome::Applied.because(format!("{detail} the claims of {}", path.id()))
+                );
             }
             Err(error) if error.is_conflict() => {}
             Err(error) => return Err(error.into()),

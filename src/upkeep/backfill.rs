@@ -39,6 +39,15 @@ pub(crate) struct Summary {
     pub warnings: Vec<String>,
 }
 
+impl Summary {
+    pub(super) fn add(&mut self, run: Self) {
+        self.scanned += run.scanned;
+        self.corrected += run.corrected;
+        self.resumed |= run.resumed;
+        self.warnings = run.warnings;
+    }
+}
+
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 struct Checkpoint {
@@ -95,7 +104,17 @@ impl<'a> Run<'a> {
                 board.begin(name, generation, Stage::Waiting);
             }
         };
-        let board = site.database.control.update(claim).await?;
+        let mut board = site.database.control.update(claim).await?;
+        // Just after `resume` an instance may still drop events, and the scan has to come after those.
+        if let Some(until) = board
+            .rules
+            .get(name)
+            .and_then(|state| state.gap_until)
+            .filter(|until| *until > board.read_at)
+        {
+            tokio::time::sleep(until.since(board.read_at)).await;
+            board = site.database.control.reload().await?;
+        }
         let since = current_since(&board, name, generation)?;
         let mut run = Self {
             site,

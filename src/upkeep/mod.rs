@@ -12,7 +12,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 use crate::Result;
-use crate::engine::Route;
+use crate::engine::{Engine, Route};
 
 pub(crate) use backfill::{Options, Run, Summary, backfill};
 pub(crate) use listing::{Listing, Page, Position};
@@ -23,6 +23,9 @@ pub(crate) use verify::{Audit, Finding, verify};
 
 /// When a snapshot is given up for a new one. Firestore keeps it for an hour.
 pub(crate) const SNAPSHOT_AGE: Duration = Duration::from_secs(600);
+
+/// Bounds `backfill_all` among rules that feed each other while writes go on.
+const MAX_PASSES: usize = 8;
 
 /// Told a rule's name, and how many more documents have been read for it.
 pub(crate) type Progress<'a> = &'a (dyn Fn(&str, usize) + Sync);
@@ -49,6 +52,36 @@ pub(crate) enum Turn {
     /// Before totals, which may read them.
     Derived,
     Totals,
+}
+
+/// Backfills each rule, and again if another then corrects what it reads, so that one run leaves
+/// all right even where no service is there to take the events.
+pub(crate) async fn backfill_all(
+    engine: &Engine,
+    rules: &[(&Route, &dyn Upkeep)],
+    options: Options,
+    progress: Progress<'_>,
+) -> Result<Vec<Summary>> {
+    let mut summaries: Vec<_> = rules
+        .iter()
+        .map(|(route, _)| Summary { rule: route.name.clone(), ..Summary::default() })
+        .collect();
+    let mut due = vec![true; rules.len()];
+    for _ in 0..MAX_PASSES {
+        for (index, &(route, upkeep)) in rules.iter().enumerate() {
+            if !std::mem::take(&mut due[index]) {
+                continue;
+            }
+            let summary = backfill(engine.site(route), upkeep, options, progress).await;
+            let summary = summary
+                .map_err(|error| error.context(format!("cannot backfill `{}`", route.name)))?;
+            for (due, (other, _)) in due.iter_mut().zip(rules) {
+                *due |= summary.corrected > 0 && route.feeds.contains(&other.name);
+            }
+            summaries[index].add(summary);
+        }
+    }
+    Ok(summaries)
 }
 
 /// Those of `routes` that have upkeep, in their turn.

@@ -33,10 +33,9 @@ pub(crate) async fn resume(site: Site<'_>, progress: Progress<'_>) -> Result<Opt
         }
     };
     control.update(edit).await?;
-    if paused_at.is_some() {
-        // Until then an instance may still drop events, and the scan has to come after those.
-        tokio::time::sleep(PROPAGATION).await;
-    }
-    let Some(upkeep) = upkeep else { return Ok(None) };
+    let Some(upkeep) = upkeep else {
+        tokio::time::sleep(PROPAGATION * u32::from(paused_at.is_some())).await;
+        return Ok(None);
+    };
     backfill(site, upkeep, Options { paused_at, ..Options::default() }, progress).await.map(Some)
 }

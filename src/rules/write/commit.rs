@@ -54,7 +54,11 @@ impl Planned {
                 Ok(()) if stale => {
                     return Ok(Outcome::Stale.because("a newer change was already written"));
                 }
-                Ok(()) => return Ok(Outcome::Skipped.because("the target does not exist")),
+                Ok(()) => {
+                    return Ok(
+                        Outcome::Skipped.because("the target does not exist; see `create_target`")
+                    );
+                }
                 Err(StoreError::Exists) if self.if_latest.is_empty() => return Ok(duplicate()),
                 Err(error) if error.is_conflict() => first = false,
                 Err(error) => return Err(error.into()),

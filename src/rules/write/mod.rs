@@ -29,8 +29,8 @@ pub(super) struct WriteSpec {
     when: Option<String>,
     /// The document to write. By default the source, if it still exists.
     target: Option<String>,
-    /// Whether a missing target is created. By default it is, except that a delete never
-    /// creates its own document or a parent of it.
+    /// Whether a missing target is created. By default it is, except that a delete creates no
+    /// target named by a wildcard or a field, which may itself have been deleted.
     create_target: Option<bool>,
     /// An expression for each field, such as set.edits = "increment(1)".
     set: Settings,
@@ -41,12 +41,19 @@ impl Spec for WriteSpec {
     const SEES_CHANGE: bool = true;
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
-        Some(Box::new(WriteRule {
+        let rule = WriteRule {
             occasion: Occasion::compile(compiler, self.on, self.when.as_deref()),
             target: self.target.and_then(|text| compiler.target(&text)),
             create_target: self.create_target,
             fields: compiler.settings("set", &self.set, Action::parse),
-        }))
+        };
+        if rule.create_target.is_none()
+            && rule.occasion.is_only(Kind::Deleted)
+            && rule.target_is_an_entity()
+        {
+            compiler.warn(&["target"], "a delete does not create this target, which may itself have been deleted; set `create_target` to true or false");
+        }
+        Some(Box::new(rule))
     }
 }
 
@@ -68,10 +75,15 @@ impl WriteRule {
         self.target.iter().flat_map(Template::exprs).any(|expr| expr.reads_event(&["id", "key"]))
     }
 
+    fn target_is_an_entity(&self) -> bool {
+        !self.target_is_fresh() && self.target.as_ref().is_some_and(Template::names_an_entity)
+    }
+
     fn may_create(&self, cx: &Cx, target: &DocPath) -> bool {
         let source = cx.change.path();
-        let removes_from_it = cx.change.kind() == Kind::Deleted && source.is_below(target.as_str());
-        target != source && self.create_target.unwrap_or(!removes_from_it)
+        let could_revive = cx.change.kind() == Kind::Deleted
+            && (self.target_is_an_entity() || source.is_below(target.as_str()));
+        target != source && self.create_target.unwrap_or(!could_revive)
     }
 }
 

@@ -62,6 +62,10 @@ impl Triggers {
             let next = tokio::time::timeout(PATIENCE, self.inbox.recv()).await;
             let (headers, body) = next.ok().flatten().expect("the emulator fires its triggers");
             let event = Event::captured(headers, body);
+            // The emulator reports even the delete of a missing document, with neither side.
+            if event.before.is_none() && event.after.is_none() {
+                continue;
+            }
             if event.doc().database() == BARRIER {
                 return events;
             }

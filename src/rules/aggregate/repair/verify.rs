@@ -181,7 +181,12 @@ async fn compare(
         if id.wrong_in(document.as_ref(), &expected.truth).is_empty() {
             continue;
         }
-        if document.is_none() && !expected.awaited && !aggregate.target_must_exist() {
+        let deleted = document.is_none() && !expected.awaited && !aggregate.target_must_exist();
+        // A shard is excused only along with its target.
+        if deleted
+            && (id.shard.is_none()
+                || audit.site.db().get_at(&id.target, &At::Time(time)).await?.0.is_none())
+        {
             if id.may_create() {
                 audit.notes.add(format!("`{path}` has members but was deleted; `backfill --create-targets` would bring it back"));
             }

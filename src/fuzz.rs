@@ -1,0 +1,178 @@
+//! What must hold for any input to each parser. `fuzz/` feeds these, and so does a seeded test.
+
+use axum::http::{HeaderMap, HeaderValue};
+
+use crate::event::{Body, DocPath, Document};
+use crate::expr::{Scope, Template, Vocabulary};
+use crate::route::{Pattern, Selection};
+use crate::value::json::Form;
+use crate::value::{FieldPath, Timestamp, Value, fields};
+
+/// Any bytes are an event or a clear refusal, and an event survives being parked.
+pub fn request(body: &[u8]) {
+    let attributes = [
+        ("ce-specversion", "1.0"),
+        ("ce-id", "1"),
+        ("ce-source", "s"),
+        ("ce-type", "google.cloud.firestore.document.v1.written"),
+    ];
+    let binary = attributes.map(|(name, value)| {
+        (axum::http::HeaderName::from_static(name), HeaderValue::from_static(value))
+    });
+    for headers in [HeaderMap::new(), HeaderMap::from_iter(binary)] {
+        match crate::http::request::parse(&headers, body) {
+            Ok(change) => {
+                let again = Body::decode(&change.to_parts().1.encode());
+                // JSON can nest deeper than protobuf's decoder, and Firestore, allow.
+                assert!(again.is_err() || again.is_ok_and(|again| again == change.to_parts().1));
+            }
+            Err(cause) => assert!(!cause.to_string().is_empty()),
+        }
+    }
+}
+
+/// Two patterns and a path, on a line each: the algebra agrees with matching.
+pub fn pattern(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    let mut lines = text.split('\n');
+    let mut next = || lines.next().unwrap_or_default();
+    let (Ok(a), Ok(b), Ok(path)) =
+        (Pattern::parse(next()), Pattern::parse(next()), DocPath::parse(next()))
+    else {
+        return;
+    };
+    assert_eq!(Pattern::parse(&a.to_string()).as_ref(), Ok(&a));
+    let (in_a, in_b) = (a.matches(&path), b.matches(&path));
+    assert!(!(in_a && in_b) || a.overlaps(&b));
+    assert!(!(in_b && a.covers(&b)) || in_a);
+    assert!(!(in_a || in_b) || a.union(&b).matches(&path));
+}
+
+/// A target and a field's text, on a line each: data never leaves the target's pattern.
+pub fn template(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    let (target, data) = text.split_once('\n').unwrap_or((&text, ""));
+    let (Ok(source), Ok(path)) = (Pattern::parse("a/{id}/{rest=**}"), DocPath::parse("a/1/b/2"))
+    else {
+        return;
+    };
+    let source = Selection::only(source);
+    let Ok(template) = Template::document(
+        target,
+        &Vocabulary { source: &source, database: "(default)", change: false },
+    ) else {
+        return;
+    };
+    let fields = fields([("x", data.into()), ("list", data.split(',').collect::<Vec<_>>().into())]);
+    let document = Document {
+        path,
+        fields,
+        create_time: Timestamp::default(),
+        update_time: Timestamp::default(),
+    };
+    let params = source.captures(&document.path).unwrap_or_default();
+    for path in template.documents(&Scope::of(&document, &params)).unwrap_or_default() {
+        assert!(template.pattern().matches(&path), "{path}");
+    }
+}
+
+/// A field path reads back from its own notation, and any name can be one segment of it.
+pub fn field_path(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    if let Ok(path) = FieldPath::parse(&text) {
+        assert_eq!(FieldPath::parse(&path.to_string()), Ok(path));
+    }
+    if let Ok(path) = FieldPath::parse(&crate::Update::escape(&text)) {
+        assert_eq!(path.names(), [text]);
+    }
+}
+
+/// Whatever any form reads, each lossless form writes and reads back.
+pub fn json(input: &[u8]) {
+    let Ok(json) = serde_json::from_slice(input) else { return };
+    let lossless = [Form::Extended, Form::Rest, Form::Tagged];
+    for value in lossless.iter().chain([&Form::Plain]).filter_map(|form| form.decode(&json).ok()) {
+        // As Firestore would hold it, where a marked map is a vector or a nested array.
+        let value: Value =
+            crate::value::proto::decode(crate::value::proto::encode(value)).unwrap_or_default();
+        for form in lossless {
+            assert_eq!(form.decode(&form.encode(&value)).ok().as_ref(), Some(&value), "{form:?}");
+        }
+    }
+}
+
+/// Any text compiles or gets its errors.
+pub fn config(input: &[u8]) {
+    let mut problems = Vec::new();
+    let config = crate::config::compile(input, &mut problems);
+    crate::graph::triggers(&crate::engine::RuleSet::new(
+        config.routes,
+        config.database,
+        &mut problems,
+    ));
+    assert!(problems.iter().all(|problem| !problem.render("file").contains(char::is_control)));
+}
+
+#[cfg(test)]
+mod tests {
+    /// Splices bits of `seeds` into each other.
+    fn mutate(check: fn(&[u8]), seeds: &[&[u8]], rounds: usize) {
+        let mut rng = fastrand::Rng::with_seed(1);
+        seeds.iter().for_each(|seed| check(seed));
+        for _ in 0..rounds {
+            let mut input = rng.choice(seeds).unwrap().to_vec();
+            for _ in 0..rng.usize(1..4) {
+                let (donor, at) = (rng.choice(seeds).unwrap(), rng.usize(..=input.len()));
+                let piece = donor.iter().skip(rng.usize(..donor.len())).take(rng.usize(..6));
+                input.splice(at..input.len().min(at + rng.usize(..6)), piece.copied());
+            }
+            check(&input);
+        }
+    }
+
+    #[test]
+    fn mangled_requests_are_events_or_refusals() {
+        let seeds: [&[u8]; 2] = [
+            include_bytes!("../config/events/update.json"),
+            include_bytes!("../config/events/create.pb"),
+        ];
+        mutate(super::request, &seeds, 2000);
+    }
+
+    #[test]
+    fn mangled_patterns_keep_their_algebra() {
+        mutate(
+            super::pattern,
+            &[b"a/{x=**}/b\n*/f-*.t\na/f-1.t", b"**/b/*\na/*/b/{y}\na/1/b/2"],
+            5000,
+        );
+    }
+
+    #[test]
+    fn mangled_targets_keep_data_in_its_place() {
+        mutate(
+            super::template,
+            &[b"t/x-{doc.x}\n../_afterwrite", b"{doc.list}/{id}/{rest}\n_afterwrite,__a__,/"],
+            1000,
+        );
+    }
+
+    #[test]
+    fn mangled_field_paths_read_back() {
+        mutate(super::field_path, &[br"a.`b.c`.`\`\\`.__d"], 2000);
+    }
+
+    #[test]
+    fn mangled_json_round_trips() {
+        let seeds: [&[u8]; 2] = [
+            br#"[{"$numberInt":"3"},{"$map":{"$a":[[1.5]]}}]"#,
+            br#"{"special":true,"type":"vector","value":[1]}"#,
+        ];
+        mutate(super::json, &seeds, 5000);
+    }
+
+    #[test]
+    fn mangled_configurations_get_their_errors() {
+        mutate(super::config, &[include_bytes!("../config/afterwrite.toml")], 300);
+    }
+}

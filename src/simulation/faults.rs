@@ -1,0 +1,112 @@
+//! One instance's view of the store: slow, unreliable, and ended by a crash.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tokio::time::sleep;
+
+use crate::bookkeeping::{GROUPS, MEMBERS};
+use crate::event::{DocPath, Document};
+use crate::store::{
+    At, Guard, Memory, Query, Snapshot, Store, StoreError, StoreResult, TransactionId, Write,
+};
+use crate::value::Timestamp;
+
+/// A safeguard to break, to show that the checks would notice.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Sabotage {
+    None,
+    /// Every member's record reads as older than any event.
+    Versions,
+    /// Totals are written whether or not they have moved since they were read.
+    Guard,
+}
+
+pub(super) struct Link {
+    pub store: Arc<Memory>,
+    pub sabotage: Sabotage,
+    /// In place of faults, a fixed time for each call.
+    pub steady: Option<Duration>,
+    pub crashed: AtomicBool,
+}
+
+impl Link {
+    pub(super) fn has_crashed(&self) -> bool {
+        self.crashed.load(Ordering::Relaxed)
+    }
+
+    /// Faults strike on the way there, when the call has no effect, and on the way back.
+    async fn call<T>(&self, call: impl Future<Output = StoreResult<T>>) -> StoreResult<T> {
+        self.travel().await?;
+        let result = call.await;
+        self.travel().await.and(result)
+    }
+
+    async fn travel(&self) -> StoreResult<()> {
+        if let Some(latency) = self.steady {
+            sleep(latency / 2).await;
+            return Ok(());
+        }
+        let longest = if fastrand::u8(0..40) == 0 { 3000 } else { 30 };
+        sleep(Duration::from_millis(fastrand::u64(1..longest))).await;
+        self.crashed.fetch_or(fastrand::u16(0..600) == 0, Ordering::Relaxed);
+        match fastrand::u8(0..50) {
+            _ if self.has_crashed() => std::future::pending().await,
+            0 => Err(StoreError::Unavailable("simulated".into())),
+            _ => Ok(()),
+        }
+    }
+}
+
+#[async_trait]
+impl Store for Link {
+    async fn get(&self, paths: &[DocPath], at: &At) -> StoreResult<Snapshot<Option<Document>>> {
+        let mut snapshot = self.call(self.store.get(paths, at)).await?;
+        for document in snapshot.items.iter_mut().flatten() {
+            if self.sabotage == Sabotage::Versions && document.path.collection_id() == MEMBERS {
+                document.fields.insert("time".into(), Timestamp::default().into());
+            }
+        }
+        Ok(snapshot)
+    }
+
+    async fn query(&self, query: &Query, at: &At) -> StoreResult<Snapshot<Document>> {
+        self.call(self.store.query(query, at)).await
+    }
+
+    async fn commit(
+        &self,
+        mut writes: Vec<Write>,
+        transaction: Option<TransactionId>,
+    ) -> StoreResult<()> {
+        for write in &mut writes {
+            super::checks::touches_only_its_own(write);
+            if self.sabotage == Sabotage::Guard && write.path.collection_id() == GROUPS {
+                write.guard = Guard::None;
+            }
+        }
+        let aborted = self.steady.is_none() && fastrand::u8(0..30) == 0;
+        self.call(async {
+            if aborted {
+                Err(StoreError::Conflict)
+            } else {
+                self.store.commit(writes, transaction).await
+            }
+        })
+        .await
+    }
+
+    async fn begin(&self) -> StoreResult<TransactionId> {
+        self.call(self.store.begin()).await
+    }
+
+    async fn rollback(&self, transaction: TransactionId) -> StoreResult<()> {
+        self.call(self.store.rollback(transaction)).await
+    }
+
+    fn now(&self) -> Timestamp {
+        self.store.now()
+    }
+}
