@@ -73,3 +73,8 @@ pub use service::Service;
 pub use store::{Direction, Operator};
 pub use test_bed::TestBed;
 pub use value::{Fields, Timestamp, Value, json};
+
+/// Compiles the Rust in the README and the manual.
+#[cfg(doctest)]
+#[doc = concat!(include_str!("../README.md"), include_str!("../docs/handlers.md"))]
+struct Manual;

@@ -213,7 +213,7 @@ impl<'a> Compiler<'a> {
         }
     }
 
-    pub(crate) fn warn(&mut self, keys: &[&str], message: impl std::fmt::Display) {
+    fn warn(&mut self, keys: &[&str], message: impl std::fmt::Display) {
         self.problems.push(Problem::warning(
             Some(self.line_of(keys)),
             format!("in `{}`: {message}", self.name),

@@ -13,7 +13,7 @@ use cel::{Context, Env, ExecutionError};
 /// What one evaluation may touch, in bytes: many passes over the largest document.
 const BUDGET: usize = 16 << 20;
 /// What one turn of a loop counts as.
-const TURN: usize = 8;
+const TURN: usize = 64;
 
 /// The functions that a configuration may call.
 pub(super) const NAMES: &str = "bool bytes double duration dyn int size string timestamp type uint \

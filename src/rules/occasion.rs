@@ -51,10 +51,6 @@ impl Occasion {
         (holds != Some(true)).then(|| Outcome::Skipped.because("`when` does not hold"))
     }
 
-    pub(super) fn is_only(&self, kind: Kind) -> bool {
-        self.on == [kind]
-    }
-
     pub(super) fn condition(&self) -> Option<&Expr> {
         self.when.as_ref()
     }

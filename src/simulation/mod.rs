@@ -1,6 +1,7 @@
 //! The real rules on a store in memory, under seeded faults and on paused time.
 //!
-//! `SEEDS=10000 cargo test --release --lib simulation` tries more seeds, and `SEED=17` only one.
+//! `SEEDS=10000 cargo test --release --lib simulation` tries more seeds, and `SEED=17` prints the
+//! history of one.
 
 mod checks;
 mod client;
@@ -68,6 +69,12 @@ fn the_promises_hold_under_any_delivery() {
     for seed in seeds() {
         assert!(passes(seed, Sabotage::None), "seed {seed} fails; repeat it with SEED={seed}");
     }
+}
+
+/// Under this seed, a backfill resumes just after a member has joined the group that it had finished.
+#[test]
+fn a_resumed_backfill_counts_a_new_member_once() {
+    assert!(passes(96, Sabotage::None));
 }
 
 #[test]

@@ -16,6 +16,7 @@ use crate::event::{Change, DocPath};
 use crate::store::Memory;
 use crate::sync::lock;
 use crate::upkeep::{self, Options};
+use crate::value::json::Form;
 use crate::value::{FieldPath, Value};
 use crate::{Changed, Document, Result, Service, Tx, Update, hash};
 
@@ -59,7 +60,6 @@ set.changes = "increment(1)"
 source = "items/{id}"
 when = "before.n != after.n"
 target = "mirrors/{id}"
-create_target = true
 set.n = "after.n"
 "#;
 
@@ -95,6 +95,8 @@ pub(super) struct World {
     instances: Mutex<[Option<Instance>; 3]>,
     deliveries: Mutex<JoinSet<()>>,
     losing: AtomicBool,
+    /// Whether to print every change.
+    verbose: bool,
 }
 
 impl World {
@@ -107,6 +109,7 @@ impl World {
             instances: Mutex::default(),
             deliveries: Mutex::default(),
             losing: AtomicBool::new(false),
+            verbose: crate::connection::variable("SEED").is_some(),
         })
     }
 
@@ -153,6 +156,13 @@ impl World {
         for change in self.client.store.take_changes("(default)").into_iter().map(Arc::new) {
             let mut expected = lock(&self.expected);
             expected.events.push(change.key().to_owned());
+            if self.verbose {
+                let fields = change
+                    .after()
+                    .map(|after| Form::Plain.encode_fields(&after.fields))
+                    .unwrap_or_default();
+                println!("{} {} {fields}", change.time(), change.path());
+            }
             let checked = change.clone();
             lock(&self.deliveries).spawn(async move { super::checks::is_possible(&checked) });
             if change.path().is_bookkeeping()

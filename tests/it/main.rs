@@ -2,7 +2,12 @@
 
 mod support;
 
+mod commands;
 mod faults;
+mod handlers;
 mod harness;
+mod intake;
+mod operation;
 mod rules;
+mod stored;
 mod upkeep;

@@ -129,7 +129,7 @@ mod tests {
     fn it_rounds_as_the_hardware_does_for_one_operation() {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..5000 {
-            let a = f64::from_bits(rng.u64(..) >> rng.u32(0..2) * 11);
+            let a = f64::from_bits(rng.u64(..) >> (rng.u32(0..2) * 11));
             let b = f64::from_bits(a.to_bits() ^ rng.u64(..) >> 8)
                 * if rng.bool() { 1.0 } else { -1.0 };
             assert_eq!(of(&[a.into(), b.into()]).total(), (a + b).into(), "{a:e} + {b:e}");

@@ -72,7 +72,8 @@ impl Planned {
         cx: &Cx<'_>,
         first: bool,
     ) -> Result<Option<Vec<(bool, Option<Document>)>>> {
-        let marks = !self.if_latest.is_empty() && !(first && cx.change.kind() == Kind::Created);
+        let assumes_no_mark = first && cx.change.kind() == Kind::Created;
+        let marks = !(self.if_latest.is_empty() || assumes_no_mark);
         let mut paths = Vec::from_iter((!first).then(|| cx.dedup_path()));
         for (create, target) in &self.targets {
             paths.extend((!first && !create).then(|| target.clone()));

@@ -14,7 +14,7 @@ use crate::event::{DocPath, Kind};
 use crate::expr::{Expr, Template};
 use crate::graph::{Creates, Effect, Footprint, Written};
 use crate::route::Selection;
-use crate::store::Edits;
+use crate::store::{Edit, Edits};
 use crate::value::FieldPath;
 use action::Action;
 use commit::Planned;
@@ -30,7 +30,7 @@ pub(super) struct WriteSpec {
     /// The document to write. By default the source, if it still exists.
     target: Option<String>,
     /// Whether a missing target is created. By default it is, except that a delete creates no
-    /// target named by a wildcard or a field, which may itself have been deleted.
+    /// parent, no target named by a field, and none that it takes something away from.
     create_target: Option<bool>,
     /// An expression for each field, such as set.edits = "increment(1)".
     set: Settings,
@@ -41,19 +41,12 @@ impl Spec for WriteSpec {
     const SEES_CHANGE: bool = true;
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
-        let rule = WriteRule {
+        Some(Box::new(WriteRule {
             occasion: Occasion::compile(compiler, self.on, self.when.as_deref()),
             target: self.target.and_then(|text| compiler.target(&text)),
             create_target: self.create_target,
             fields: compiler.settings("set", &self.set, Action::parse),
-        };
-        if rule.create_target.is_none()
-            && rule.occasion.is_only(Kind::Deleted)
-            && rule.target_is_an_entity()
-        {
-            compiler.warn(&["target"], "a delete does not create this target, which may itself have been deleted; set `create_target` to true or false");
-        }
-        Some(Box::new(rule))
+        }))
     }
 }
 
@@ -75,15 +68,20 @@ impl WriteRule {
         self.target.iter().flat_map(Template::exprs).any(|expr| expr.reads_event(&["id", "key"]))
     }
 
-    fn target_is_an_entity(&self) -> bool {
-        !self.target_is_fresh() && self.target.as_ref().is_some_and(Template::names_an_entity)
-    }
-
-    fn may_create(&self, cx: &Cx, target: &DocPath) -> bool {
+    /// A delete is often part of a cascade, in which what the source belonged to has gone first.
+    fn may_create(&self, cx: &Cx, target: &DocPath, takes_away: bool) -> bool {
         let source = cx.change.path();
-        let could_revive = cx.change.kind() == Kind::Deleted
-            && (self.target_is_an_entity() || source.is_below(target.as_str()));
+        let named_by_a_field = self.target.as_ref().is_some_and(Template::reads_fields);
+        let belonged = source.is_below(target.as_str()) || named_by_a_field || takes_away;
+        let could_revive = cx.change.kind() == Kind::Deleted && belonged && !self.target_is_fresh();
         target != source && self.create_target.unwrap_or(!could_revive)
+    }
+}
+
+fn takes_away((_, edit): &(FieldPath, Edit)) -> bool {
+    match edit {
+        Edit::Increment(by) => by.as_double().is_some_and(|by| by < 0.0),
+        other => matches!(other, Edit::Delete | Edit::ArrayRemove(_)),
     }
 }
 
@@ -138,7 +136,11 @@ impl Rule for WriteRule {
         if always.is_empty() && if_latest.is_empty() {
             return Plan::Done(Outcome::Skipped.because("no field has a value"));
         }
-        let targets = targets.into_iter().map(|path| (self.may_create(cx, &path), path)).collect();
+        let takes_away = always.iter().any(takes_away);
+        let targets = targets
+            .into_iter()
+            .map(|path| (self.may_create(cx, &path, takes_away), path))
+            .collect();
         Plan::run(Planned { targets, always, if_latest }.commit(cx))
     }
 }

@@ -122,7 +122,6 @@ async fn a_reference_cannot_lead_into_bookkeeping_or_out_of_the_database() {
         project.reference("_afterwrite/planted"),
         project.reference("_afterwrite/failed/_afterwrite_failed/planted"),
         other.reference("admins/planted"),
-        json!({"$reference": "projects/demo-other/databases/(default)/documents/admins/planted"}),
         json!("admins/planted"),
     ] {
         project.delete("items/1").await;

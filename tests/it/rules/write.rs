@@ -40,6 +40,22 @@ async fn without_a_target_a_deleted_source_stays_deleted() {
 }
 
 #[tokio::test]
+async fn a_delete_revives_nothing_that_its_document_belonged_to() {
+    for (settings, created) in [
+        ("target = 'teams/{doc.team}'\nset.left = 'true'", false),
+        ("target = 'teams/{meta.id}'\nset.size = 'increment(-1)'", false),
+        ("target = 'teams/{meta.id}'\nset.left = 'true'", true),
+        ("target = 'teams/{doc.team}'\nset.left = 'true'\ncreate_target = true", true),
+    ] {
+        let mut scene = on_users(&format!("on = 'deleted'\n{settings}")).await;
+        scene.set("users/1", json!({"team": "1"})).await;
+        scene.delete("users/1").await;
+        scene.settle().await;
+        assert_eq!(scene.get("teams/1").await.is_some(), created, "{settings}");
+    }
+}
+
+#[tokio::test]
 async fn on_picks_the_kinds_of_change() {
     let settings =
         "on = ['created', 'deleted']\ntarget = 'kinds/{event.kind}'\nset.n = 'increment(1)'";

@@ -29,7 +29,7 @@ impl Emulator {
 
     /// Starts one that ends when dropped.
     pub(crate) fn start(java_options: &[&str]) -> Result<Arc<Self>, String> {
-        let jar = find_jar()?;
+        let jar = emulator_jar()?;
         if Command::new("java").arg("-version").output().is_err() {
             return Err("the Firestore emulator needs Java: put `java` on PATH".into());
         }
@@ -59,7 +59,7 @@ impl Emulator {
     }
 }
 
-fn find_jar() -> Result<PathBuf, String> {
+pub(crate) fn emulator_jar() -> Result<PathBuf, String> {
     if let Some(jar) = env::var_os("FIRESTORE_EMULATOR_JAR").map(PathBuf::from) {
         return match jar.is_file() {
             true => Ok(jar),

@@ -34,7 +34,7 @@ mod wait;
 pub(crate) use app::{App, Output, Running};
 pub(crate) use db::{Db, Op};
 pub(crate) use doc::Doc;
-pub(crate) use emulator::Emulator;
+pub(crate) use emulator::{Emulator, emulator_jar};
 pub(crate) use event::Event;
 pub(crate) use http::{Http, Reply, free_address};
 pub(crate) use metrics::Metrics;

@@ -63,7 +63,7 @@ async fn alone(shared: &Shared, mut pending: Vec<Work>, mut error: StoreError) {
             conflicts += 1;
             // Mostly only the totals are read again. That makes the loser of a race quicker
             // than the winner, who has new members to read, so that no instance starves.
-            if conflicts % 3 == 0 {
+            if conflicts.is_multiple_of(3) {
                 work.members.clear();
                 tokio::time::sleep(Duration::from_millis(fastrand::u64(0..conflicts.min(20))))
                     .await;

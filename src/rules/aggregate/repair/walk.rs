@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::Result;
-use crate::bookkeeping::MEMBERS;
+use crate::bookkeeping::{GROUPS, MEMBERS};
 use crate::engine::{Site, Warnings};
 use crate::event::{DocPath, Document};
 use crate::rules::aggregate::aggregation::{Aggregation, GroupId};
@@ -24,7 +24,7 @@ pub(super) struct Walk<'a> {
     /// Members written after this are taken to agree with their sources.
     trusted_after: Option<Timestamp>,
     open: Option<Section>,
-    /// The last document of the last target that was completed.
+    /// A path just past all that the last completed target has, or will ever have.
     pub completed: Option<DocPath>,
 }
 
@@ -54,7 +54,6 @@ pub(super) struct Section {
     pub parts: BTreeMap<Option<u32>, Part>,
     /// Whether the snapshot expired on the way, which makes the recounts worthless.
     pub torn: bool,
-    last: DocPath,
 }
 
 pub(super) struct Part {
@@ -168,16 +167,14 @@ impl<'a> Walk<'a> {
     /// Counts the entries, and returns the targets that they complete.
     pub(super) fn close(&mut self, stretch: Stretch) -> Vec<Section> {
         let mut closed = Vec::new();
-        for Entry { id, path, content, correction, .. } in stretch.entries {
+        for Entry { id, content, correction, .. } in stretch.entries {
             closed.extend(self.open.take_if(|section| section.target != id.target));
             let section = self.open.get_or_insert_with(|| Section {
                 target: id.target,
                 time: stretch.time,
                 parts: BTreeMap::new(),
                 torn: false,
-                last: path.clone(),
             });
-            section.last = path;
             let part = section.parts.entry(id.shard).or_insert_with(|| Part::empty(self.rule));
             match content {
                 Content::Group(group) => part.stored = group,
@@ -189,7 +186,9 @@ impl<'a> Walk<'a> {
         }
         closed.extend(self.open.take_if(|_| self.scan.is_done()));
         if let Some(section) = closed.last() {
-            self.completed = Some(section.last.clone());
+            // Not its last document: a member added since would be met without its group.
+            let group = self.rule.group(&section.target, None).path;
+            self.completed = Some(self.rule.root.child(GROUPS, &format!("{}~", group.id())));
             // Between targets, the snapshot can be renewed long before it expires.
             if self.open.is_some() && self.site.db().now().since(stretch.time) > SNAPSHOT_AGE {
                 *self = Self {

@@ -1,0 +1,19 @@
+//! Feeds the parser that `PARSER` names. The checks are in `src/fuzz.rs`.
+
+#![no_main]
+
+use std::sync::LazyLock;
+
+use afterwrite::fuzz;
+
+static CHECK: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("PARSER").as_deref() {
+    Ok("request") => fuzz::request,
+    Ok("pattern") => fuzz::pattern,
+    Ok("template") => fuzz::template,
+    Ok("field_path") => fuzz::field_path,
+    Ok("json") => fuzz::json,
+    Ok("config") => fuzz::config,
+    _ => panic!("set PARSER to request, pattern, template, field_path, json or config"),
+});
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| CHECK(input));

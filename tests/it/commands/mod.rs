@@ -1,0 +1,5 @@
+//! The commands that need no running service, and `dev`.
+
+mod config;
+mod decode;
+mod dev;
