@@ -1,9 +1,10 @@
 //! Log lines: Cloud Logging's JSON for machines, and one readable line for people.
 
+use std::collections::BTreeMap;
 use std::fmt::{self, Write as _};
 use std::io::Write as _;
 
-use serde_json::{Map, Value as Json};
+use serde_json::Value as Json;
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Subscriber, span};
 use tracing_subscriber::filter::Targets;
@@ -68,15 +69,19 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Logger {
     fn on_event(&self, event: &Event, context: Context<S>) {
         let mut entry = Entry::default();
         for span in context.event_scope(event).into_iter().flat_map(|scope| scope.from_root()) {
-            entry
-                .0
-                .extend(span.extensions().get::<Entry>().into_iter().flat_map(|own| own.0.clone()));
+            entry.0.extend(
+                span.extensions()
+                    .get::<Entry>()
+                    .into_iter()
+                    .flat_map(|own| &own.0)
+                    .map(|(key, value)| (*key, value.clone())),
+            );
         }
         event.record(&mut entry);
         let level = *event.metadata().level();
         let line = if self.json { entry.structured(level) } else { entry.readable(level) };
         // Escaped as a whole, so that no field can forge a line. In JSON the escapes are valid.
-        let line = format!("{}\n", printable(&line));
+        let line = printable(&line).into_owned() + "\n";
         let _ = match self.to_stderr {
             true => std::io::stderr().write_all(line.as_bytes()),
             false => std::io::stdout().write_all(line.as_bytes()),
@@ -85,7 +90,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Logger {
 }
 
 #[derive(Default)]
-struct Entry(Map<String, Json>);
+struct Entry(BTreeMap<&'static str, Json>);
 
 impl Entry {
     fn structured(mut self, level: Level) -> String {
@@ -94,9 +99,9 @@ impl Entry {
             Level::TRACE => "DEBUG",
             other => other.as_str(),
         };
-        self.0.insert("severity".into(), severity.into());
+        self.0.insert("severity", severity.into());
         if let Some(trace) = self.0.remove("trace") {
-            self.0.insert("logging.googleapis.com/trace".into(), trace);
+            self.0.insert("logging.googleapis.com/trace", trace);
         }
         serde_json::to_string(&self.0).unwrap_or_default()
     }
@@ -104,7 +109,7 @@ impl Entry {
     fn readable(mut self, level: Level) -> String {
         let now = Timestamp::now().to_string();
         let mut line = format!("{} {level:<5}", now.get(11..19).unwrap_or_default());
-        self.0.retain(|key, _| key != "trace" && key != "event");
+        self.0.retain(|key, _| !matches!(*key, "trace" | "event"));
         for key in ["document", "rule", "outcome", "message"] {
             if let Some(Json::String(text)) = self.0.remove(key) {
                 let _ = write!(line, "  {text}");
@@ -117,7 +122,7 @@ impl Entry {
     }
 
     fn add(&mut self, field: &Field, value: impl Into<Json>) {
-        self.0.insert(field.name().to_owned(), value.into());
+        self.0.insert(field.name(), value.into());
     }
 }
 
@@ -126,7 +131,7 @@ impl Visit for Entry {
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
         let text = format!("{value:?}");
         match field.name().strip_prefix("json.").and_then(|name| Some((name, text.parse().ok()?))) {
-            Some((name, json)) => drop(self.0.insert(name.to_owned(), json)),
+            Some((name, json)) => drop(self.0.insert(name, json)),
             None => self.add(field, text),
         }
     }

@@ -83,7 +83,7 @@ pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
 
 /// Escapes what could start a new line, steer a terminal or reorder text.
 pub(crate) fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(is_steering) {
+    if text.bytes().all(|byte| matches!(byte, b' '..=b'~')) || !text.contains(is_steering) {
         return text.into();
     }
     let escape = |c: char| match is_steering(c) {

@@ -85,10 +85,22 @@ impl RuleSet {
         database: &'a str,
         path: &'a DocPath,
     ) -> impl Iterator<Item = (&'a Route, Captures)> {
-        let candidates = self.router.candidates(path).iter().map(|&index| &self.routes[index]);
-        let listening = candidates
-            .filter(move |route| route.database == database && !route.footprint.on.is_empty());
-        listening.filter_map(|route| Some((route, route.source.captures(path)?)))
+        self.candidates(database, path)
+            .filter_map(|route| Some((route, route.source.captures(path)?)))
+    }
+
+    /// Whether `matching` would find any.
+    pub(crate) fn watches(&self, database: &str, path: &DocPath) -> bool {
+        self.candidates(database, path).any(|route| route.source.contains(path))
+    }
+
+    fn candidates<'a>(
+        &'a self,
+        database: &'a str,
+        path: &DocPath,
+    ) -> impl Iterator<Item = &'a Route> {
+        let routes = self.router.candidates(path).iter().map(|&index| &self.routes[index]);
+        routes.filter(move |route| route.database == database && !route.footprint.on.is_empty())
     }
 
     pub(crate) fn find(&self, name: &str) -> Result<&Route, String> {

@@ -52,6 +52,10 @@ impl DocPath {
         self.0.split('/')
     }
 
+    pub(crate) fn segment_count(&self) -> usize {
+        1 + self.0.bytes().filter(|byte| *byte == b'/').count()
+    }
+
     pub(crate) fn id(&self) -> &str {
         self.segments().next_back().unwrap_or_default()
     }
@@ -81,14 +85,11 @@ impl DocPath {
 
 /// Counts the segments of a document or collection path, all of which must be legal IDs.
 pub(crate) fn count_ids(path: &str) -> Result<usize, String> {
-    let problem = match path.len() > MAX_PATH_BYTES {
-        true => Some("is longer than 6 KiB"),
-        false => path.split('/').find_map(id_problem),
+    let counted = match path.len() > MAX_PATH_BYTES {
+        true => Err("is longer than 6 KiB"),
+        false => path.split('/').try_fold(0, |count, id| id_problem(id).map_or(Ok(count + 1), Err)),
     };
-    match problem {
-        Some(problem) => Err(format!("the path `{}` {problem}", excerpt(path))),
-        None => Ok(path.split('/').count()),
-    }
+    counted.map_err(|problem| format!("the path `{}` {problem}", excerpt(path)))
 }
 
 pub(crate) fn id_problem(id: &str) -> Option<&'static str> {
@@ -128,7 +129,13 @@ pub fn escape_id(text: &str) -> String {
 
 impl Ord for DocPath {
     fn cmp(&self, other: &Self) -> Ordering {
-        self.segments().cmp(other.segments())
+        // By segments, which is by bytes with the slash before all others.
+        let (a, b) = (self.0.as_bytes(), other.0.as_bytes());
+        let rank = |byte: &u8| (*byte != b'/', *byte);
+        a.iter()
+            .zip(b)
+            .find(|(a, b)| a != b)
+            .map_or(a.len().cmp(&b.len()), |(a, b)| rank(a).cmp(&rank(b)))
     }
 }
 

@@ -89,6 +89,6 @@ impl Effect {
             own.path != *field || own.constant.is_none() || own.constant.as_ref() == value
         };
         self.fields.iter().any(|own| own.path.contains(field) && fits(own))
-            && self.place.as_ref().is_some_and(|place| place.find(document).is_some())
+            && self.place.as_ref().is_some_and(|place| place.contains(document))
     }
 }

@@ -94,7 +94,7 @@ impl Endpoint {
         deadline: Instant,
     ) -> Reply {
         let (event, document) = (change.attributes.id.clone(), change.path().clone());
-        if self.engine.rules.matching(&change.database, &document).next().is_none() {
+        if !self.engine.rules.watches(&change.database, &document) {
             if !document.is_bookkeeping() {
                 tracing::debug!(event, %document, "no rule matches");
             }

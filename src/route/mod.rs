@@ -26,6 +26,11 @@ impl Selection {
         Self { patterns: vec![pattern], excluded: Vec::new() }
     }
 
+    pub(crate) fn contains(&self, path: &DocPath) -> bool {
+        let in_any = |patterns: &[Pattern]| patterns.iter().any(|pattern| pattern.matches(path));
+        in_any(&self.patterns) && !in_any(&self.excluded)
+    }
+
     /// The position and captures of the first pattern that matches.
     pub(crate) fn find(&self, path: &DocPath) -> Option<(usize, Captures)> {
         if self.excluded.iter().any(|pattern| pattern.matches(path)) {

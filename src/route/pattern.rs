@@ -1,5 +1,6 @@
 //! Eventarc's path patterns: parsing and matching.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use super::Captures;
@@ -140,27 +141,28 @@ impl Pattern {
     }
 
     pub(crate) fn matches(&self, path: &DocPath) -> bool {
-        self.walk(path, |_, _| {})
+        self.walk(path, None)
     }
 
     pub(crate) fn captures(&self, path: &DocPath) -> Option<Captures> {
         let mut captures = Captures::new();
-        let matched = self.walk(path, |name, value| captures.push((name.into(), value)));
-        matched.then_some(captures)
+        self.walk(path, Some(&mut captures)).then_some(captures)
     }
 
-    fn walk(&self, path: &DocPath, mut capture: impl FnMut(&str, String)) -> bool {
-        let spare = (path.segments().count() + 1).checked_sub(self.segments.len());
+    fn walk(&self, path: &DocPath, mut captures: Option<&mut Captures>) -> bool {
+        let spare = (path.segment_count() + 1).checked_sub(self.segments.len());
         let Some(spare) = spare.filter(|_| !path.is_bookkeeping()) else { return false };
         let mut ids = path.segments();
         for Segment { name, glob } in &self.segments {
-            if *glob == Glob::Many {
-                let run: Vec<_> = ids.by_ref().take(spare).collect();
-                name.iter().for_each(|name| capture(name, run.join("/")));
-            } else if let Some(id) = ids.next().filter(|id| glob.matches(id)) {
-                name.iter().for_each(|name| capture(name, id.to_owned()));
-            } else {
-                return false;
+            let value = match glob {
+                Glob::Many => Cow::Owned(ids.by_ref().take(spare).collect::<Vec<_>>().join("/")),
+                _ => match ids.next().filter(|id| glob.matches(id)) {
+                    Some(id) => Cow::Borrowed(id),
+                    None => return false,
+                },
+            };
+            if let Some((name, captures)) = name.as_ref().zip(captures.as_mut()) {
+                captures.push((name.clone(), value.into_owned()));
             }
         }
         ids.next().is_none()
