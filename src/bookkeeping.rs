@@ -25,8 +25,9 @@ pub(crate) const EXPIRE_AT: &str = "expireAt";
 /// The collections whose documents go once `expireAt` has passed.
 pub(crate) const EXPIRING: [&str; 2] = [EVENTS, MEMBERS];
 /// Fields that rise steadily, which would cap an indexed collection's write rate, or are large.
-pub(crate) const UNINDEXED: [(&str, &str); 6] = [
+pub(crate) const UNINDEXED: [(&str, &str); 7] = [
     (EVENTS, "time"),
+    (EVENTS, "changedAt"),
     (EVENTS, "document"),
     (MEMBERS, "time"),
     (MEMBERS, "source"),

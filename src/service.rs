@@ -163,6 +163,9 @@ impl Service {
             config.routes.extend(handler.compile(&config.database, &states, &mut problems));
         }
         let rules = RuleSet::new(config.routes, config.database, &mut problems);
+        if rules.routes.is_empty() && problems.is_empty() {
+            problems.push(Problem::warning(None, "there are no rules, so nothing will happen"));
+        }
         problems.sort_by_key(|problem| problem.line);
         Ok(Compiled { rules, problems, file: file.name })
     }

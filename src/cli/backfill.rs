@@ -53,7 +53,7 @@ pub(super) fn chosen<'a>(
 impl Backfill {
     pub(super) async fn run(self, context: Context) -> Ended {
         let engine = context.engine().await?;
-        let options = Options { create_targets: self.create_targets, ..Options::default() };
+        let options = Options { create_targets: self.create_targets, automatic: false };
         let mut rules = Vec::new();
         for (route, upkeep) in chosen(&engine, &self.rules)? {
             match self.rules.is_empty()

@@ -18,7 +18,17 @@ pub(super) struct Decode {
     file: Option<PathBuf>,
     /// How to write values
     #[arg(long, value_enum, default_value_t)]
-    format: Form,
+    format: Format,
+}
+
+/// Apart from `Form`, to keep clap out of the public API.
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+enum Format {
+    #[default]
+    Plain,
+    Extended,
+    Rest,
+    Tagged,
 }
 
 #[derive(Serialize)]
@@ -32,6 +42,12 @@ struct Sides {
 
 impl Decode {
     pub(super) fn run(self) -> Ended {
+        let form = match self.format {
+            Format::Plain => Form::Plain,
+            Format::Extended => Form::Extended,
+            Format::Rest => Form::Rest,
+            Format::Tagged => Form::Tagged,
+        };
         let bytes = self.read()?;
         // A whole event, or an envelope, is as welcome as a bare body.
         let body = match request::parse_self_contained(&bytes) {
@@ -39,7 +55,7 @@ impl Decode {
             None => Body::decode(&bytes),
         }?;
         let [value, old_value] = [body.value, body.old_value]
-            .map(|side| side.map(|side| self.format.encode_fields(&side.fields)));
+            .map(|side| side.map(|side| form.encode_fields(&side.fields)));
         output::json(&Sides { value, old_value })
     }
 

@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::pin::pin;
+use std::time::Duration;
 
 use super::output::{self, line};
 use super::serve::listen;
@@ -30,7 +31,9 @@ impl Dev {
         let project = project
             .or_else(|| variable("GOOGLE_CLOUD_PROJECT"))
             .unwrap_or_else(|| DEMO_PROJECT.into());
-        let rules = context.rules()?;
+        let compiled = context.compile()?;
+        tokio::spawn(watch(compiled.file.clone()));
+        let rules = compiled.accept().map_err(Exit::Usage)?;
         let listener = listen(local(self.port), "--port")?;
         let reserved = listen(local(self.emulator_port), "--emulator-port")?;
         let (events, firestore) = (listen(local(0), "")?, reserved.local_addr()?);
@@ -67,6 +70,19 @@ impl Dev {
         }
         emulator.stop().await;
         Ok(())
+    }
+}
+
+/// The rules are read once, which is easy to forget.
+async fn watch(file: String) {
+    let mut content = tokio::fs::read(&file).await.ok();
+    while content.is_some() {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        if let Ok(now) = tokio::fs::read(&file).await
+            && content.replace(now.clone()) != Some(now)
+        {
+            tracing::warn!("{file} has changed; restart `dev` to use it");
+        }
     }
 }
 

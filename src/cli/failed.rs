@@ -28,7 +28,7 @@ pub(super) enum Failed {
         #[command(flatten)]
         choice: Choice,
         /// Drop every one
-        #[arg(long, required_unless_present_any = ["ids", "rule"], conflicts_with = "ids")]
+        #[arg(long, conflicts_with = "ids")]
         all: bool,
     },
 }
@@ -52,6 +52,12 @@ impl Choice {
             all.extend(
                 parked::list(&database.db).await?.into_iter().map(|parked| (&database.db, parked)),
             );
+        }
+        // Events can outlive their rule.
+        if let Some(rule) =
+            self.rule.as_ref().filter(|_| all.iter().all(|(_, parked)| parked.rule != self.rule))
+        {
+            engine.rules.find(rule).map_err(Exit::Usage)?;
         }
         for id in &self.ids {
             match all.iter().filter(|(_, parked)| parked.id.starts_with(id)).count() {
@@ -83,6 +89,11 @@ impl Failed {
         match self {
             Self::List(choice) => list(&choice.find(&engine).await?, choice.format),
             Self::Replay(choice) => replay_all(&engine, &connection, &choice).await,
+            Self::Drop { choice, all: false } if choice.ids.is_empty() && choice.rule.is_none() => {
+                Err(Exit::Usage(
+                    "name the events to drop: IDs from `failed list`, --rule, or --all".into(),
+                ))
+            }
             Self::Drop { choice, .. } => {
                 drop_all(&choice.find(&engine).await?, choice.format).await
             }

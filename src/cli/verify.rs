@@ -9,6 +9,7 @@ use serde_json::{Value as Json, json};
 
 use super::output::{self, Billed, Format, Meter, counted, line, program};
 use super::{Context, Ended, Exit, backfill};
+use crate::connection::COMMAND_TIMEOUT;
 use crate::sync::lock;
 use crate::text::excerpt;
 use crate::upkeep::{self, Finding};
@@ -61,7 +62,8 @@ impl<'a> Wrong<'a> {
 
 impl Verify {
     pub(super) async fn run(self, context: Context) -> Ended {
-        let (engine, meter) = (context.engine().await?, Meter::new());
+        let ((rules, connection), meter) = (context.connect().await?, Meter::new());
+        let engine = connection.engine(rules, COMMAND_TIMEOUT);
         let (count, findings, mut notes) =
             (AtomicUsize::new(0), Mutex::new(Vec::new()), Vec::new());
         let wait = Duration::from_secs(self.wait.into());
@@ -91,7 +93,7 @@ impl Verify {
         } else {
             notes.iter().for_each(|note| line(format!("note: {note}")));
             line(match count {
-                0 => "Every value is right.".to_owned(),
+                0 => format!("Every value is right in the project {}.", connection.project),
                 _ => {
                     format!("{}; `{} backfill` repairs.", counted(count, "wrong value"), program())
                 }

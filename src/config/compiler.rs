@@ -185,6 +185,17 @@ impl<'a> Compiler<'a> {
                     .collect(),
             }
         };
+        for name in texts
+            .items()
+            .iter()
+            .flat_map(|text| text.split('/'))
+            .filter_map(|segment| segment.strip_prefix(':'))
+        {
+            self.warn(
+                &[key],
+                format!("`:{name}` matches only that very ID; a wildcard is `{{{name}}}`"),
+            );
+        }
         let parse = |text: &String| {
             self.check(&[key], Pattern::parse(text)).unwrap_or_else(|| stand_in(text))
         };
@@ -251,6 +262,11 @@ impl<'a> Compiler<'a> {
     }
 
     pub(crate) fn field(&mut self, key: &str, text: &str) -> Option<FieldPath> {
+        // Taken as a nested field, `omit = "doc.card"` would silently omit nothing.
+        if let Some((root @ ("doc" | "before" | "after"), rest)) = text.split_once('.') {
+            let fix = format!("write `{rest}`, or put `{root}` in backticks if it is a map's name");
+            self.error(&[key], format!("`{key}` takes a field's name, not an expression; {fix}"));
+        }
         self.check(&[key], FieldPath::parse(text))
     }
 

@@ -92,7 +92,7 @@ pub(crate) fn compile(content: &[u8], problems: &mut Vec<Problem>) -> Config {
         let Some(rules) = rules.get_ref().as_table().filter(named) else {
             problems.push(Problem::error(
                 here,
-                format!("a rule needs a name, as in `[{kind_name}.my_rule]`"),
+                format!("a rule needs a name and single brackets, as in `[{kind_name}.my_rule]`"),
             ));
             continue;
         };

@@ -42,6 +42,9 @@ fn a_mistake_is_reported_once_with_its_line_and_a_fix() {
         ("target", "where = 'doc.n = 1'\ntarget", 3, "compare with `==`"),
         ("target", "where = 'after.on'\ntarget", 3, "use `doc`"),
         ("target", "where = 'doc.s.uperAscii() == \"A\"'\ntarget", 3, "did you mean `upperAscii`?"),
+        ("{doc.author}", "${doc.author}", 3, "a `$` before"),
+        ("target", "field = 'doc.n'\ntarget", 3, "write `n`"),
+        ("target", "where = ''\ntarget", 3, "is empty"),
         ("target", "shards = 0\ntarget", 3, "from 1 to 500"),
         ("target", "database = 'a; rm -r'\ntarget", 3, "lowercase letters"),
     ] {
@@ -173,4 +176,17 @@ fn triggers_cover_the_rules_without_overlap() {
     for (rules, right) in cases {
         assert_eq!(triggers_of(rules), right);
     }
+}
+
+#[test]
+fn what_would_silently_do_nothing_is_pointed_out() {
+    assert_only("[log.l]\nsource = 'a/*'\nomit = ['doc.card']", "3: error", "write `card`");
+    assert_only(
+        "[log.l]\nsource = 'a/*'\nwhen = \"event.kind == 'create'\"",
+        "3: error",
+        "did you mean `created`?",
+    );
+    assert_only("[log.l]\nsource = 'a/:id'", "2: warning", "a wildcard is `{id}`");
+    assert_only("# nothing yet", "warning", "no rules");
+    assert_eq!(problems("[log.l]\nsource = 'a/*'\nomit = ['`doc`.card']"), [""; 0]);
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use crate::event::DocPath;
-use crate::store::{At, Db, Guard, Write};
+use crate::store::{At, Conflicts, Db, Guard, Write};
 use crate::sync::{Flight, lock};
 use crate::value::Timestamp;
 use crate::{Result, bookkeeping};
@@ -37,6 +37,8 @@ pub(crate) struct RuleState {
     pub stage: Stage,
     /// Events up to this time may have been missed, so a late one is not taken at its word.
     pub gap_until: Option<Timestamp>,
+    /// When a pause began that no backfill has yet made up for.
+    pub unwatched_since: Option<Timestamp>,
     /// When each generation was last known to be in use.
     pub seen: BTreeMap<String, Timestamp>,
     /// Generations that `sweep` is deleting.
@@ -140,6 +142,7 @@ impl Control {
 
     /// Applies `edit` to the latest board, and writes only if that changes it.
     pub(crate) async fn update(&self, edit: impl Fn(&mut Board)) -> Result<Arc<Board>> {
+        let mut conflicts = Conflicts::default();
         loop {
             let asked = Instant::now();
             let (before, guard) = self.read().await?;
@@ -149,10 +152,8 @@ impl Control {
                 return Ok(self.remember(asked, after));
             }
             let write = Write::set(Self::path(), bookkeeping::encode(&after)?).only_if(guard);
-            match self.db.commit(vec![write]).await {
-                Ok(()) => return Ok(self.remember(Instant::now(), after)),
-                Err(error) if error.is_conflict() => super::pause_briefly(1).await,
-                Err(error) => return Err(error.into()),
+            if conflicts.passed(self.db.commit(vec![write]).await).await? {
+                return Ok(self.remember(Instant::now(), after));
             }
         }
     }

@@ -28,7 +28,7 @@ use crate::upkeep::Starter;
 use crate::{Error, Result};
 
 pub(crate) use context::{Cx, Database, Site, Warnings, duplicate};
-pub(crate) use control::{Board, CONTROL_TTL, Control, Mode, Stage};
+pub(crate) use control::{Board, CONTROL_TTL, Control, Mode, RuleState, Stage};
 pub(crate) use report::listed;
 pub use report::{Outcome, Report};
 pub(crate) use rule_set::{Route, RuleSet};
@@ -192,8 +192,12 @@ impl Engine {
             Err(_) if route.footprint.effects.is_empty() => return Ok(true),
             board => board?,
         };
-        if self.starter.is_due(site, &board) {
-            self.start().await?;
+        if self.starter.is_due(site, &board)
+            && let Err(error) = self.start().await
+            // The failure may be another rule's.
+            && database.control.last_known().is_none_or(|board| self.starter.is_due(site, &board))
+        {
+            return Err(error);
         }
         Ok(!board.is_paused(&route.name))
     }

@@ -54,6 +54,8 @@ impl Body {
             Err(Unusable::EmptyBody)
         } else if json.is_some_and(|rest| !rest.starts_with(char::is_control)) {
             Self::from_json(&size::parse_json(text)?)
+        } else if ["// ", "/* ", "#", "```"].iter().any(|start| text.starts_with(start)) {
+            Err(Unusable::Json("it starts with a comment or a code fence; remove that".into()))
         } else if let Some(bytes) = text::from_base64(text) {
             Self::from_protobuf(&bytes)
         } else {

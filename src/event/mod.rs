@@ -22,10 +22,7 @@ pub(crate) use size::parse_json;
 pub(crate) use unusable::Unusable;
 
 /// What a change did to its document.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Deserialize, schemars::JsonSchema,
-)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Kind {
     /// The document did not exist before.
     Created,

@@ -15,14 +15,12 @@ pub(crate) enum Unusable {
     Type(String),
     #[error("not a valid Pub/Sub envelope: {0}")]
     Envelope(&'static str),
-    #[error(
-        "the body is empty, so the change is unknown; an event's payload can be dropped in transit"
-    )]
+    #[error("the body is empty, so the change is unknown; Eventarc can drop a large payload")]
     EmptyBody,
     #[error("the body has neither `value` nor `oldValue`")]
     NoDocument,
     #[error(
-        "the body is neither protobuf, base64 nor JSON ({0}); with curl, send a file with --data-binary, since -d drops bytes"
+        "the body is neither protobuf, base64 nor JSON ({0}); with curl, send a file as --data-binary @FILE, since -d drops bytes"
     )]
     Protobuf(String),
     #[error("the body is not valid JSON: {0}")]

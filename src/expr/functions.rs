@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 
 use cel::common::ast::IdedExpr;
 use cel::common::functions::Function;
-use cel::common::types::{CelDouble, CelInt, CelString, CelUInt, DYN_TYPE};
+use cel::common::types::{CelDouble, CelInt, CelList, CelMap, CelString, CelUInt, DYN_TYPE};
 use cel::common::value::{CowVal, Val};
 use cel::context::VariableResolver;
 use cel::{Context, Env, ExecutionError};
@@ -147,7 +147,13 @@ fn to_double<'b, 'v>(args: Args<'b, 'v>) -> Answer<'b, 'v> {
 fn charge_loop<'b, 'v>(args: Args<'b, 'v>) -> Answer<'b, 'v> {
     let range = first(args)?;
     spend(length(range.as_ref()).saturating_mul(TURN))?;
-    Ok(range)
+    // A map's own order differs each time, and a derived field would then never be right.
+    let Some(map) = range.downcast_ref::<CelMap>() else { return Ok(range) };
+    let mut keys: Vec<_> = map.inner().keys().collect();
+    keys.sort();
+    Ok(CowVal::owned(CelList::from(
+        keys.iter().map(|key| key.inner().clone_as_boxed()).collect::<Vec<_>>(),
+    )))
 }
 
 /// Charges ahead for `replace` and `join`, whose result can be far larger than their input.

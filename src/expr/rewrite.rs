@@ -9,6 +9,7 @@ use cel::common::ast::{
 
 use super::scope::{Input, Vocabulary};
 use super::{Expr, functions};
+use crate::event::Kind;
 use crate::text::suggest;
 use crate::value::FieldPath;
 
@@ -141,6 +142,7 @@ impl Rewriter<'_> {
         if !internal && !functions::NAMES.split(' ').any(|known| known == name) {
             return Err(unknown_function(&name));
         }
+        check_kind(call)?;
         let args = self.each(&call.args)?;
         if let Some(target) = target {
             let mut target = self.rewrite(target)?;
@@ -170,11 +172,33 @@ impl Rewriter<'_> {
     }
 }
 
+/// `event.kind == 'create'` would just never hold.
+fn check_kind(call: &CallExpr) -> Result<(), String> {
+    let kinds = Kind::ALL.map(Kind::as_str);
+    match &call.args[..] {
+        [kind, IdedExpr { expr: Node::Literal(LiteralValue::String(text)), .. }]
+            if matches!(&*call.func_name, op::EQUALS | op::NOT_EQUALS)
+                && lookup(kind) == Some(("event", FieldPath::of(["kind"])))
+                && !kinds.contains(&text.inner()) =>
+        {
+            Err(format!(
+                "`event.kind` is never '{}'; {}",
+                text.inner(),
+                suggest(text.inner(), kinds)
+            ))
+        }
+        _ => Ok(()),
+    }
+}
+
 fn unknown_function(name: &str) -> String {
     let fix = match name {
         "serverTimestamp" | "increment" | "arrayUnion" | "arrayRemove" | "deleteField" => {
             "it must be the whole value of a `set` in a write rule".to_owned()
         }
+        "toUpperCase" | "toUpper" | "upper" => "did you mean `upperAscii`?".to_owned(),
+        "toLowerCase" | "toLower" | "lower" => "did you mean `lowerAscii`?".to_owned(),
+        "now" => "a write rule has `serverTimestamp()` and `event.time`".to_owned(),
         "round" => {
             "around `sum` or `avg` it is the whole field; elsewhere use `math.round`".to_owned()
         }

@@ -78,7 +78,7 @@ impl Vocabulary<'_> {
                 let known = roots.into_iter().take(if self.change { 6 } else { 3 });
                 let fix = suggest(name, known.chain(wildcards));
                 return Err(format!(
-                    "unknown name `{name}`; {fix} A field is `doc.{name}`, and text goes in quotes: '{name}'"
+                    "unknown name `{name}` (a field is `doc.{name}`, and text goes in quotes: '{name}'); {fix}"
                 ));
             }
         };

@@ -17,6 +17,9 @@ pub(crate) struct Syntax(IdedExpr);
 
 impl Syntax {
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
+        if text.trim().is_empty() {
+            return Err("the expression is empty; empty text is \"''\"".into());
+        }
         let operators =
             text.matches(['.', '+', '-', '*', '/', '%', '[', '<', '>', '!', '?']).count();
         if text.len() > MAX_LENGTH || operators > MAX_OPERATORS {
@@ -32,9 +35,12 @@ impl Syntax {
             }
             None => None,
         };
-        let hint = match text.contains(" = ") || text.contains("===") {
-            true => "; compare with `==`",
-            false => "",
+        let hint = if text.contains(['“', '”', '‘', '’', '\u{a0}']) {
+            "; retype its typographic quotes and non-breaking spaces as plain ones"
+        } else if text.contains(" = ") || text.contains("===") {
+            "; compare with `==`"
+        } else {
+            ""
         };
         Err(format!(
             "`{}` is not valid CEL {}{hint}",

@@ -63,6 +63,9 @@ impl Template {
         if trimmed != text {
             return Err(format!("`{text}` has a slash at its edge; did you mean `{trimmed}`?"));
         }
+        if text.contains("${") {
+            return Err(format!("`{text}` has a `$` before a placeholder; write `{{…}}` alone"));
+        }
         let mut segments = vec![Vec::new()];
         let mut rest = text;
         while let Some((first, parts)) = rest.chars().next().zip(segments.last_mut()) {

@@ -147,3 +147,10 @@ fn a_condition_shows_which_fields_must_change() {
         assert_eq!(fields.map(|fields| fields[0].to_string()).as_deref(), expected, "{text}");
     }
 }
+
+#[test]
+fn a_loop_over_a_map_follows_the_order_of_its_keys() {
+    let keys: Vec<_> = ('a'..='l').map(String::from).collect();
+    let map: serde_json::Value = keys.iter().map(|key| (key.clone(), 1)).collect();
+    assert_eq!(eval("doc.m.map(k, k)", json!({"m": map})), Ok(keys.into()));
+}

@@ -123,7 +123,7 @@ fn cycles(nodes: &[Node], links: &[Vec<(usize, Link)>]) -> Vec<Problem> {
             problems.push(match least {
                 Link::Certain => Problem::error(node.route.line, format!(
                     "the cycle {steps} cannot settle: each write triggers the next; `exclude` the \
-                     written documents, write another field, or add a `when` that compares `before` and `after`"
+                     written documents, write another field or, in a rule that takes one, add a `when` that compares `before` and `after`"
                 )),
                 _ => Problem::warning(node.route.line, format!(
                     "the cycle {steps} may not settle; if it does not, it is cut and parked at depth 16"

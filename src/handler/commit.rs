@@ -44,7 +44,7 @@ pub(super) async fn finish(cx: &Cx<'_>, mut log: Log, result: Result) -> Result<
         .await?;
     let committed = match log.reads.is_empty() && log.queries.is_empty() {
         true => cx.db().commit(writes).await,
-        false => commit_checking_reads(cx, &log, writes).await,
+        false => commit_checking_reads(cx, log, writes).await,
     };
     match committed {
         Ok(()) => return Ok(Attempt::Done(Outcome::Applied.because(listed(written.keys())))),
@@ -76,7 +76,7 @@ fn require(path: &DocPath, guard: Guard, exists: bool) -> Result {
     }
 }
 
-async fn commit_checking_reads(cx: &Cx<'_>, log: &Log, writes: Vec<Write>) -> StoreResult<()> {
+async fn commit_checking_reads(cx: &Cx<'_>, log: Log, writes: Vec<Write>) -> StoreResult<()> {
     // Two transactions that query a collection and then write to it would deadlock.
     let _turn = match log.queries.first() {
         Some((query, _)) => Some(
@@ -88,16 +88,20 @@ async fn commit_checking_reads(cx: &Cx<'_>, log: &Log, writes: Vec<Write>) -> St
         ),
         None => None,
     };
-    let db = cx.db();
-    let transaction = db.begin().await?;
-    let committed = match check_reads(db, log, &At::Transaction(transaction.clone())).await {
-        Ok(()) => db.commit_in(writes, Some(transaction.clone())).await,
-        Err(error) => Err(error),
-    };
-    if committed.is_err() {
-        db.rollback(transaction).await;
-    }
-    committed
+    let db = cx.db().clone();
+    // A task of its own, so that the event's deadline cannot leave Firestore's locks held.
+    let task = tokio::spawn(async move {
+        let transaction = db.begin().await?;
+        let committed = match check_reads(&db, &log, &At::Transaction(transaction.clone())).await {
+            Ok(()) => db.commit_in(writes, Some(transaction.clone())).await,
+            Err(error) => Err(error),
+        };
+        if committed.is_err() {
+            db.rollback(transaction).await;
+        }
+        committed
+    });
+    task.await.unwrap_or_else(|_| Err(StoreError::Unavailable("the instance is stopping".into())))
 }
 
 async fn check_reads(db: &Db, log: &Log, at: &At) -> StoreResult<()> {

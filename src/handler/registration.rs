@@ -10,11 +10,12 @@ use super::extract::{Call, Needs};
 use super::{Handler, Tx};
 use crate::Result;
 use crate::config::{self, Problem};
-use crate::engine::{Cx, Report, Route, pause_briefly};
+use crate::engine::{Cx, Report, Route};
 use crate::event::Kind;
 use crate::graph::{Effect, Footprint};
 use crate::route::{Pattern, Selection};
 use crate::rules::{Plan, Rule};
+use crate::store::Conflicts;
 
 /// The documents that a handler is for. A pattern alone converts to one.
 ///
@@ -120,7 +121,7 @@ struct Registered {
 
 impl Registered {
     async fn run(&self, cx: &Cx<'_>) -> Result<Report> {
-        let (mut turn, mut conflicts) = (None, 0);
+        let (mut turn, mut conflicts) = (None, Conflicts::default());
         loop {
             let tx = Tx::new(cx.db().clone(), cx.dedup_path());
             let running = (self.function)(&Call { cx, states: &self.states, tx: &tx })?;
@@ -131,9 +132,8 @@ impl Registered {
                 Attempt::Conflict(over) if turn.is_none() => {
                     turn = Some(cx.site.database.turns.take(&over).await)
                 }
-                Attempt::Conflict(_) => pause_briefly(conflicts / 3).await,
+                Attempt::Conflict(_) => conflicts.wait().await?,
             }
-            conflicts += 1;
         }
     }
 }

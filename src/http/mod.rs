@@ -16,7 +16,7 @@ use tracing::Instrument;
 
 use crate::connection::Connection;
 use crate::engine::{DEADLINE, Delivery, Engine, parked};
-use crate::event::{Change, Unusable};
+use crate::event::{BOOKKEEPING, Change, Unusable};
 use crate::{Error, Result};
 use admission::{Admission, Ticket};
 use reply::Reply;
@@ -124,6 +124,10 @@ impl Endpoint {
         let (db, kept) = (&self.engine.default_database().db, request::worth_keeping(headers));
         let [event, document] =
             ["ce-id", "ce-document"].map(|name| request::attribute(name, &kept, body));
+        // Parking writes more bookkeeping, whose own events could fail in the same way.
+        if document.as_ref().is_some_and(|path| path.split('/').next() == Some(BOOKKEEPING)) {
+            return Reply::error(StatusCode::OK, cause);
+        }
         let span = tracing::error_span!("event", event, document, trace = self.trace(headers));
         let stored =
             timeout_at(deadline, parked::park_request(db, kept, body, document, cause.to_string()))

@@ -69,7 +69,13 @@ fn binary<'a>(
             None => {}
         }
     }
-    Change::from_event(cloudevents::binding::http::to_event(&headers, body).map_err(invalid)?, true)
+    let event = cloudevents::binding::http::to_event(&headers, body).map_err(|error| match error {
+        cloudevents::message::Error::ParseTimeError { .. } => {
+            invalid("`ce-time` is no time such as 2024-02-27T00:19:05Z")
+        }
+        other => invalid(other),
+    });
+    Change::from_event(event?, true)
 }
 
 fn structured(mut object: Map<String, Json>) -> Result<Change, Unusable> {

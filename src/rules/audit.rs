@@ -7,16 +7,18 @@ use super::occasion::{Occasion, On};
 use super::{Plan, Rule};
 use crate::config::{Compiler, OneOrMany, Spec};
 use crate::engine::{Cx, Outcome, Report, duplicate};
-use crate::event::{Change, DocPath, Document};
+use crate::event::{Change, DocPath, Document, fields_of};
 use crate::expr::Template;
 use crate::graph::{Creates, Effect, Footprint};
 use crate::route::Selection;
 use crate::store::{Guard, StoreError, Write};
-use crate::value::{FieldPath, Fields, Value, fields};
-use crate::{Error, Result};
+use crate::value::{FieldPath, Fields, Value, fields, size_of_fields};
+use crate::{Error, Result, hash};
 
 /// How many changed fields an entry names, once it has proved too large.
 const MAX_CHANGED: usize = 500;
+/// By our estimate, which errs high. An entry so large is not worth the memory to try.
+const HOPELESS_BYTES: usize = 4 << 20;
 
 /// Writes a document for each change: path, kind, time, who, changed, before and after.
 #[derive(Default, Deserialize, JsonSchema)]
@@ -92,22 +94,25 @@ impl Audit {
     }
 
     async fn record(&self, cx: &Cx<'_>, collection: String) -> Result<Report> {
-        let path =
-            DocPath::parse(&format!("{collection}/{}", cx.change.key())).map_err(Error::park)?;
-        let mut whole = true;
+        // With the rule's name, since two rules may share a collection.
+        let id = hash::id([&cx.site.route.name, cx.change.key()]);
+        let path = DocPath::parse(&format!("{collection}/{id}")).map_err(Error::park)?;
+        let size = |side| size_of_fields(fields_of(side));
+        let mut whole = !self.omit.is_empty()
+            || size(cx.change.before()) + size(cx.change.after()) < HOPELESS_BYTES;
         loop {
+            if !whole {
+                cx.warnings.add(
+                    "`before` and `after` do not fit in one document, and were left out".into(),
+                );
+            }
             let entry =
                 Write::set(path.clone(), self.entry(cx.change, whole)).only_if(Guard::Missing);
             match cx.db().commit(cx.chained(vec![cx.dedup(), entry]).await?).await {
                 Ok(()) => return Ok(Outcome::Applied.because(path)),
                 Err(StoreError::Exists) => return Ok(duplicate()),
                 // Two legal documents can be too large, or too deep, for one.
-                Err(StoreError::Invalid(_)) if whole => {
-                    cx.warnings.add(
-                        "`before` and `after` do not fit in one document, and were left out".into(),
-                    );
-                    whole = false;
-                }
+                Err(StoreError::Invalid(_)) if whole => whole = false,
                 Err(error) => return Err(error.into()),
             }
         }

@@ -9,7 +9,7 @@ use crate::engine::{Cx, Outcome, Report, duplicate};
 use crate::event::{Document, Kind, fields_of};
 use crate::graph::{Effect, Fires, Footprint, Written};
 use crate::route::Selection;
-use crate::store::{At, Edit, Guard, Write};
+use crate::store::{At, Conflicts, Edit, Guard, Write};
 use crate::value::FieldPath;
 use crate::value::json::Form;
 use crate::{Error, Result};
@@ -49,22 +49,23 @@ fn claims_of(document: Option<&Document>) -> Result<String> {
 }
 
 /// Auth has no preconditions, so this sends the document as it is now, never the event's, and
-/// looks again afterwards. Whichever instance sends last also sees any newer state.
+/// looks again afterwards. Whichever instance sends last also sees any newer state. A
+/// duplicate is sent too: an earlier delivery may have died between sending and looking.
 async fn mirror(cx: &Cx<'_>) -> Result<Report> {
-    let (path, mut sent) = (cx.change.path(), None);
+    let (path, mut sent, mut conflicts) = (cx.change.path(), None, Conflicts::default());
     let paths = [path.clone(), cx.dedup_path()];
     loop {
         let mut found = cx.db().get_all(&paths, &At::Now).await?.items.into_iter();
         let (document, handled) = (found.next().flatten(), found.next().flatten().is_some());
-        if handled && sent.is_none() {
-            return Ok(duplicate());
-        }
         let claims = claims_of(document.as_ref())?;
         if sent.as_ref() != Some(&claims) {
             if !cx.site.auth.set_claims(path.id(), &claims).await? && document.is_some() {
                 return Err(Error::park(format!("Firebase Auth has no user `{}`", path.id())));
             }
             sent = Some(claims);
+            if handled {
+                continue;
+            }
         } else if handled {
             return Ok(duplicate());
         }
@@ -77,14 +78,9 @@ async fn mirror(cx: &Cx<'_>) -> Result<Report> {
             None => (Write::delete(path.clone()), "cleared"),
         };
         let write = write.only_if(Guard::unchanged(document.as_ref()));
-        match cx.db().commit(cx.chained(vec![cx.dedup(), write]).await?).await {
-            Ok(()) => {
-                return Ok(
-                    Outcome::Applied.because(format!("{detail} the claims of {}", path.id()))
-                );
-            }
-            Err(error) if error.is_conflict() => {}
-            Err(error) => return Err(error.into()),
+        let committed = cx.db().commit(cx.chained(vec![cx.dedup(), write]).await?).await;
+        if conflicts.passed(committed).await? {
+            return Ok(Outcome::Applied.because(format!("{detail} the claims of {}", path.id())));
         }
     }
 }

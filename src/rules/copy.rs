@@ -3,15 +3,15 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::occasion::{Occasion, On};
+use super::occasion::{Change, Occasion, On};
 use super::{Plan, Rule};
 use crate::config::{Compiler, Spec};
 use crate::engine::{Cx, Outcome, Report, duplicate};
-use crate::event::{DocPath, Kind};
+use crate::event::DocPath;
 use crate::expr::Template;
 use crate::graph::{Creates, Effect, Footprint};
 use crate::route::Selection;
-use crate::store::{At, Guard, Op, Query, Scan, Write};
+use crate::store::{At, Conflicts, Guard, Op, Query, Scan, StoreError, Write};
 use crate::value::Value;
 use crate::{Error, Result, bookkeeping};
 
@@ -38,7 +38,7 @@ impl Spec for CopySpec {
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         let occasion =
-            Occasion::compile(compiler, Some(On::One(Kind::Created)), self.when.as_deref());
+            Occasion::compile(compiler, Some(On::One(Change::Created)), self.when.as_deref());
         let from = compiler.parse("from", |names| Template::collection(&self.from, names));
         let to = compiler.parse("to", |names| Template::collection(&self.to, names));
         Some(Box::new(Copy { occasion, from: from?, to: to? }))
@@ -63,7 +63,7 @@ async fn copy(cx: &Cx<'_>, from: String, to: String) -> Result<Report> {
             return Ok(Outcome::Stale.because("the document has been deleted since"));
         }
     }
-    let mut applied = false;
+    let (mut applied, mut page_size, mut conflicts) = (false, PAGE_DOCUMENTS, Conflicts::default());
     loop {
         let progress = db.get(&cx.dedup_path()).await?;
         let after = match progress.as_ref().map(bookkeeping::open).transpose()? {
@@ -74,7 +74,7 @@ async fn copy(cx: &Cx<'_>, from: String, to: String) -> Result<Report> {
                 None => return Ok(duplicate()),
             },
         };
-        let mut scan = Scan::new(Query::collection(&from)).page_size(PAGE_DOCUMENTS).after(after);
+        let mut scan = Scan::new(Query::collection(&from)).page_size(page_size).after(after);
         let originals = scan.next(db, &At::Now).await?.map(|page| page.items).unwrap_or_default();
 
         let mut mark = cx.dedup().only_if(Guard::unchanged(progress.as_ref()));
@@ -99,7 +99,9 @@ async fn copy(cx: &Cx<'_>, from: String, to: String) -> Result<Report> {
         match db.commit(writes).await {
             Ok(()) if scan.is_done() => return Ok(Outcome::Applied.because(to)),
             Ok(()) => applied = true,
-            Err(error) if error.is_conflict() => {}
+            Err(error) if error.is_conflict() => conflicts.wait().await?,
+            // Index entries count towards the size of a commit, and only Firestore knows them.
+            Err(StoreError::Invalid(_)) if page_size > 1 => page_size /= 2,
             Err(error) => return Err(error.into()),
         }
     }

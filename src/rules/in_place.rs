@@ -7,13 +7,12 @@ use crate::Result;
 use crate::engine::{Cx, Outcome, Report, Warnings, listed};
 use crate::event::Document;
 use crate::route::Captures;
-use crate::store::{At, Db, Edit, Edits, Guard, StoreError, Write};
+use crate::store::{At, Conflicts, Db, Edit, Edits, Guard, MAX_COMMIT_BYTES, StoreError, Write};
 use crate::upkeep::{Audit, Finding, Listing, Run};
 use crate::value::{FieldPath, Value};
 
 /// Writes in flight, once a page has to be written a document at a time.
 const CONCURRENCY: usize = 16;
-const MAX_COMMIT_BYTES: usize = 6 << 20;
 
 /// The edits that a document needs. None, if it is right.
 pub(super) type Needs<'a> = &'a (dyn Fn(&Document, &Captures, &Warnings) -> Edits + Sync);
@@ -47,13 +46,12 @@ pub(super) async fn settle(
         .change
         .timed
         .then(|| (listed(edits.iter().map(|e| &e.0)), guarded(cx.change.document(), edits)));
+    let mut conflicts = Conflicts::default();
     loop {
-        if let Some((fields, write)) = next {
-            match cx.db().commit(cx.chained(vec![write]).await?).await {
-                Ok(()) => return Ok(Outcome::Applied.because(fields)),
-                Err(error) if error.is_conflict() => {}
-                Err(error) => return Err(error.into()),
-            }
+        if let Some((fields, write)) = next
+            && conflicts.passed(cx.db().commit(cx.chained(vec![write]).await?).await).await?
+        {
+            return Ok(Outcome::Applied.because(fields));
         }
         let Some(current) = cx.db().get(cx.change.path()).await? else {
             return Ok(Outcome::Skipped.because("the document is not in Firestore"));
@@ -104,7 +102,7 @@ async fn repair_one(
     needs: Needs<'_>,
     problems: &Warnings,
 ) -> Result<u64> {
-    let mut current = Some(first.clone());
+    let (mut current, mut conflicts) = (Some(first.clone()), Conflicts::default());
     while let Some(document) = current {
         let edits = needs(&document, params, problems);
         if edits.is_empty() {
@@ -112,7 +110,10 @@ async fn repair_one(
         }
         match db.commit(vec![guarded(&document, edits)]).await {
             Ok(()) => return Ok(1),
-            Err(error) if error.is_conflict() => current = db.get(&first.path).await?,
+            Err(error) if error.is_conflict() => {
+                conflicts.wait().await?;
+                current = db.get(&first.path).await?;
+            }
             Err(StoreError::Invalid(cause)) => {
                 problems.add(format!("cannot write `{}`: {cause}", first.path));
                 break;

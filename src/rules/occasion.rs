@@ -17,8 +17,27 @@ use crate::value::FieldPath;
     expecting = "expected \"created\", \"updated\" or \"deleted\", or a list of them"
 )]
 pub(super) enum On {
-    One(Kind),
-    Many(Vec<Kind>),
+    One(Change),
+    Many(Vec<Change>),
+}
+
+// Apart from `Kind`, to keep schemars out of the public API.
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Change {
+    Created,
+    Updated,
+    Deleted,
+}
+
+impl Change {
+    fn kind(self) -> Kind {
+        match self {
+            Self::Created => Kind::Created,
+            Self::Updated => Kind::Updated,
+            Self::Deleted => Kind::Deleted,
+        }
+    }
 }
 
 pub(super) struct Occasion {
@@ -32,8 +51,8 @@ impl Occasion {
     pub(super) fn compile(compiler: &mut Compiler, on: Option<On>, when: Option<&str>) -> Self {
         let on = match on {
             None => Kind::ALL.to_vec(),
-            Some(On::One(kind)) => vec![kind],
-            Some(On::Many(kinds)) => kinds,
+            Some(On::One(change)) => vec![change.kind()],
+            Some(On::Many(changes)) => changes.into_iter().map(Change::kind).collect(),
         };
         if on.is_empty() {
             compiler.error(

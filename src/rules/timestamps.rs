@@ -12,7 +12,7 @@ use crate::event::{Document, Kind};
 use crate::graph::{Effect, Fires, Footprint, Written};
 use crate::route::Selection;
 use crate::store::Edits;
-use crate::upkeep::{Audit, Run, Turn, Upkeep};
+use crate::upkeep::{Audit, PROPAGATION, Run, Turn, Upkeep};
 use crate::value::{self, FieldPath, Timestamp, Value};
 
 /// Keeps each document's create time, and the commit time of its last change.
@@ -125,7 +125,9 @@ impl Timestamps {
     /// What a document needs when no event says when it was changed.
     fn missing(&self, document: &Document, unwatched_since: Option<Timestamp>) -> Edits {
         let missed = |stamp: &Timestamp| {
-            unwatched_since.is_some_and(|since| *stamp < since && since <= document.update_time)
+            unwatched_since.is_some_and(|since| {
+                *stamp < since.plus(PROPAGATION) && since <= document.update_time
+            })
         };
         let stamp = self.plausible_stamp(document).filter(|stamp| !missed(stamp));
         self.edits(document, stamp.unwrap_or(document.update_time))
@@ -203,8 +205,8 @@ impl Upkeep for Timestamps {
     }
 
     async fn backfill(&self, run: &mut Run<'_>) -> Result {
-        let paused_at = run.options.paused_at;
-        in_place::backfill(run, &|document, _, _| self.missing(document, paused_at)).await
+        let unwatched_since = run.state.unwatched_since;
+        in_place::backfill(run, &|document, _, _| self.missing(document, unwatched_since)).await
     }
 
     async fn verify(&self, audit: &mut Audit<'_>) -> Result {

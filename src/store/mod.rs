@@ -1,6 +1,7 @@
 //! The one door to Firestore.
 
 mod batcher;
+mod conflicts;
 #[cfg(test)]
 mod conformance;
 mod db;
@@ -18,12 +19,16 @@ use crate::value::Timestamp;
 
 pub(crate) use self::firestore::{Credentials, Firestore};
 pub(crate) use batcher::{Batcher, Lease, Weighed};
+pub(crate) use conflicts::Conflicts;
 pub(crate) use db::{Db, Purpose};
 pub(crate) use memory::Memory;
 pub(crate) use query::{Cursor, Filter, Query};
 pub use query::{Direction, Operator};
 pub(crate) use scan::Scan;
 pub(crate) use write::{Edit, Edits, Guard, Op, Write};
+
+/// By `Write::size`, which errs high. Firestore's limit on a request is 10 MiB.
+pub(crate) const MAX_COMMIT_BYTES: usize = 8 << 20;
 
 /// One Firestore database.
 #[async_trait]

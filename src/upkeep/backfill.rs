@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Listing, Position, Progress, Upkeep};
-use crate::engine::{Board, Mode, Site, Stage, Warnings, pause_briefly};
+use crate::engine::{Board, Mode, RuleState, Site, Stage, Warnings, pause_briefly};
 use crate::error::Fate;
 use crate::event::DocPath;
 use crate::route::Selection;
@@ -24,8 +24,6 @@ pub(crate) struct Options {
     pub automatic: bool,
     /// Whether to bring back targets that were deleted.
     pub create_targets: bool,
-    /// When the pause that this ends began.
-    pub paused_at: Option<Timestamp>,
 }
 
 #[derive(Debug, Default, Serialize)]
@@ -61,6 +59,8 @@ pub(crate) struct Run<'a> {
     pub options: Options,
     /// By Firestore's clock.
     pub started: Timestamp,
+    /// The rule as it stood then.
+    pub state: RuleState,
     pub problems: Warnings,
     generation: &'a str,
     checkpoint: Checkpoint,
@@ -121,6 +121,7 @@ impl<'a> Run<'a> {
             options,
             // Other instances may be starting it too, and then be counting events already.
             started: if options.automatic { since } else { board.read_at },
+            state: board.rules.get(name).cloned().unwrap_or_default(),
             problems: Warnings::default(),
             generation,
             checkpoint: Checkpoint { since, position: Position::default() },
@@ -199,6 +200,7 @@ impl<'a> Run<'a> {
                 if state.stage != Stage::Ready {
                     state.stage = stage;
                 }
+                state.unwatched_since.take_if(|_| closes_gap);
                 // What had to be corrected was missed, and its older events may still be on their way.
                 if closes_gap && (self.checkpoint_stored || state.gap_until.is_none()) {
                     state.gap_until = state.gap_until.max(Some(self.started));

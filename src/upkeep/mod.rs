@@ -16,7 +16,7 @@ use crate::engine::{Engine, Route};
 
 pub(crate) use backfill::{Options, Run, Summary, backfill};
 pub(crate) use listing::{Listing, Page, Position};
-pub(crate) use pause::{pause, resume};
+pub(crate) use pause::{PROPAGATION, pause, resume};
 pub(crate) use start::{START_SCAN_LIMIT, Starter};
 pub(crate) use sweep::{SweepOptions, sweep};
 pub(crate) use verify::{Audit, Finding, verify};

@@ -7,7 +7,7 @@ use crate::Result;
 use crate::engine::{Board, CONTROL_TTL, Site, Stage};
 
 /// By when every instance has seen a change to the control document.
-const PROPAGATION: Duration = CONTROL_TTL.saturating_add(Duration::from_secs(1));
+pub(crate) const PROPAGATION: Duration = CONTROL_TTL.saturating_add(Duration::from_secs(1));
 
 pub(crate) async fn pause(site: Site<'_>) -> Result {
     let edit = |board: &mut Board| {
@@ -21,10 +21,12 @@ pub(crate) async fn pause(site: Site<'_>) -> Result {
 pub(crate) async fn resume(site: Site<'_>, progress: Progress<'_>) -> Result<Option<Summary>> {
     let (name, upkeep, control) =
         (&site.route.name, site.route.rule.upkeep(), &site.database.control);
-    let paused_at = control.reload().await?.rules.get(name).and_then(|state| state.paused_at);
+    let was_paused = control.reload().await?.is_paused(name);
     let edit = |board: &mut Board| {
         if board.is_paused(name) {
-            board.rule(name).paused_at = None;
+            let state = board.rule(name);
+            let paused_at = state.paused_at.take();
+            state.unwatched_since = state.unwatched_since.or(paused_at);
             if let Some(upkeep) = upkeep {
                 // The totals have missed events, so they are not shown until they are complete.
                 board.begin(name, upkeep.generation(), Stage::Waiting);
@@ -34,8 +36,8 @@ pub(crate) async fn resume(site: Site<'_>, progress: Progress<'_>) -> Result<Opt
     };
     control.update(edit).await?;
     let Some(upkeep) = upkeep else {
-        tokio::time::sleep(PROPAGATION * u32::from(paused_at.is_some())).await;
+        tokio::time::sleep(PROPAGATION * u32::from(was_paused)).await;
         return Ok(None);
     };
-    backfill(site, upkeep, Options { paused_at, ..Options::default() }, progress).await.map(Some)
+    backfill(site, upkeep, Options::default(), progress).await.map(Some)
 }

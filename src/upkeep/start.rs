@@ -1,6 +1,6 @@
 //! Starts rules that are new or edited from the documents already there.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use tracing::Instrument;
 
 use super::{Listing, Options, Upkeep, backfill, in_turn};
 use crate::Result;
-use crate::engine::{Board, Engine, Mode, Site, Stage};
+use crate::engine::{Board, Database, Engine, Mode, Site, Stage};
 use crate::store::At;
 use crate::sync::{Flight, lock};
 use crate::value::Timestamp;
@@ -27,6 +27,9 @@ const DEFERENCE: Duration = Duration::from_secs(600);
 pub(crate) struct Starter {
     /// For each rule, the start that this instance has dealt with.
     settled: Mutex<HashMap<String, Timestamp>>,
+    /// Rules too large to start by themselves. Taking the targets from another generation would
+    /// only stop that one from showing its totals, so they leave that to `backfill`.
+    too_large: Mutex<HashSet<String>>,
     flight: Flight<()>,
 }
 
@@ -46,6 +49,7 @@ impl Starter {
             board.rules.get(name).is_some_and(|state| board.read_at.since(state.since) > DEFERENCE)
         };
         match board.mode(name, upkeep.generation()) {
+            _ if is_held(board, name) && lock(&self.too_large).contains(name) => false,
             Mode::Unknown => true,
             Mode::Superseded => !lock(&self.settled).contains_key(name) || waited(),
             _ => false,
@@ -59,10 +63,14 @@ impl Starter {
     }
 }
 
+fn is_held(board: &Board, rule: &str) -> bool {
+    board.rules.get(rule).is_some_and(|state| !state.generation.is_empty())
+}
+
 fn needs_heartbeat(site: Site, upkeep: &dyn Upkeep, board: &Board) -> bool {
     let seen =
         board.rules.get(&site.route.name).and_then(|state| state.seen.get(upkeep.generation()));
-    seen.is_some_and(|seen| board.read_at.since(*seen) > HEARTBEAT)
+    seen.is_none_or(|seen| board.read_at.since(*seen) > HEARTBEAT)
 }
 
 impl Engine {
@@ -78,24 +86,35 @@ impl Engine {
             let rules = in_turn(self.rules.routes.iter().filter(|route| route.database == name));
             let rules: Vec<_> =
                 rules.into_iter().map(|(route, upkeep)| (self.site(route), upkeep)).collect();
-            if rules.is_empty() {
-                continue;
+            if !rules.is_empty() {
+                result = result.and(self.start_in(database, &rules).await);
             }
-            let started = async {
-                let register = |board: &mut Board| {
-                    rules.iter().for_each(|(site, upkeep)| self.register(*site, *upkeep, board))
-                };
-                let board = database.control.update(register).await?;
-                for &(site, upkeep) in rules
-                    .iter()
-                    .filter(|(site, upkeep)| self.starter.is_unsettled(*site, *upkeep, &board))
-                {
-                    let span = tracing::error_span!("rule", rule = site.route.name);
-                    self.settle_start(site, upkeep, &board).instrument(span).await?;
-                }
-                Ok(())
-            };
-            result = result.and(started.await);
+        }
+        result
+    }
+
+    /// One rule's failure leaves the others to start.
+    async fn start_in(&self, database: &Database, rules: &[(Site<'_>, &dyn Upkeep)]) -> Result {
+        let board = database.control.reload().await?;
+        for &(site, upkeep) in rules {
+            let name = &site.route.name;
+            if is_held(&board, name)
+                && self.starter.takes_over(site, upkeep, &board)
+                && matches!(is_small(site).await, Ok(false))
+            {
+                lock(&self.starter.too_large).insert(name.clone());
+                warn_of_waiting(name);
+            }
+        }
+        let register = |board: &mut Board| {
+            rules.iter().for_each(|(site, upkeep)| self.register(*site, *upkeep, board))
+        };
+        let (board, mut result) = (database.control.update(register).await?, Ok(()));
+        for &(site, upkeep) in rules {
+            if self.starter.is_unsettled(site, upkeep, &board) {
+                let span = tracing::error_span!("rule", rule = site.route.name);
+                result = result.and(self.settle_start(site, upkeep, &board).instrument(span).await);
+            }
         }
         result
     }
@@ -137,13 +156,18 @@ impl Engine {
                 }
             };
             site.database.control.update(wait).await?;
-            tracing::warn!(
-                "`{name}` waits for `backfill`: it has too many documents to start by itself"
-            );
+            warn_of_waiting(name);
         }
         lock(&self.starter.settled).insert(name.clone(), state.since);
         Ok(())
     }
+}
+
+fn warn_of_waiting(rule: &str) {
+    tracing::warn!(
+        rule,
+        "`{rule}` waits for `backfill`: it has too many documents to start by itself"
+    );
 }
 
 async fn is_small(site: Site<'_>) -> Result<bool> {

@@ -9,7 +9,7 @@ use crate::Result;
 use crate::bookkeeping::{self, EXPIRE_AT, EXPIRING};
 use crate::engine::{Board, Database, Engine, Warnings};
 use crate::event::Document;
-use crate::store::{At, Db, Guard, Query, Scan, Write};
+use crate::store::{At, Conflicts, Db, Guard, Query, Scan, Write};
 use crate::value::Value;
 
 #[derive(Clone, Copy, Debug)]
@@ -119,6 +119,7 @@ async fn delete(
     progress: Progress<'_>,
 ) -> Result<u64> {
     let (mut scan, mut deleted) = (Scan::new(query).page_size(500), 0);
+    let mut conflicts = Conflicts::default();
     loop {
         let this_page = scan.clone();
         let Some(page) = scan.next(db, &At::Now).await? else { return Ok(deleted) };
@@ -129,10 +130,9 @@ async fn delete(
             .map(|d| Write::delete(d.path.clone()).only_if(Guard::unchanged(Some(d))))
             .collect();
         let count = writes.len() as u64;
-        match db.commit(writes).await {
-            Ok(()) => deleted += count,
-            Err(error) if error.is_conflict() => scan = this_page,
-            Err(error) => return Err(error.into()),
+        match conflicts.passed(db.commit(writes).await).await? {
+            true => (deleted, conflicts) = (deleted + count, Conflicts::default()),
+            false => scan = this_page,
         }
         progress("bookkeeping", page.items.len());
     }

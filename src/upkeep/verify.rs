@@ -64,7 +64,7 @@ pub(crate) async fn verify(
     };
     match site.database.control.reload().await?.mode(&site.route.name, upkeep.generation()) {
         Mode::Current(Stage::Ready) => {}
-        Mode::Paused => audit.notes.add("the rule is paused".into()),
+        Mode::Paused => audit.notes.add("the rule is paused; `resume` backfills it".into()),
         _ => audit.notes.add("the rule waits for `backfill`".into()),
     }
     upkeep.verify(&mut audit).await?;

@@ -67,21 +67,24 @@ impl Value {
         Self::Map(fields(entries))
     }
 
-    pub(crate) fn as_str(&self) -> Option<&str> {
+    /// The text, if this is a string.
+    pub fn as_str(&self) -> Option<&str> {
         match self {
             Self::String(text) => Some(text),
             _ => None,
         }
     }
 
-    pub(crate) fn as_integer(&self) -> Option<i64> {
+    /// The number, if this is an integer.
+    pub fn as_integer(&self) -> Option<i64> {
         match self {
             Self::Integer(n) => Some(*n),
             _ => None,
         }
     }
 
-    pub(crate) fn as_double(&self) -> Option<f64> {
+    /// The number, if this is a double or an integer.
+    pub fn as_double(&self) -> Option<f64> {
         match self {
             Self::Integer(n) => Some(*n as f64),
             Self::Double(x) => Some(*x),
@@ -89,21 +92,24 @@ impl Value {
         }
     }
 
-    pub(crate) fn as_timestamp(&self) -> Option<Timestamp> {
+    /// The time, if this is a timestamp.
+    pub fn as_timestamp(&self) -> Option<Timestamp> {
         match self {
             Self::Timestamp(time) => Some(*time),
             _ => None,
         }
     }
 
-    pub(crate) fn as_array(&self) -> Option<&[Value]> {
+    /// The items, if this is an array.
+    pub fn as_array(&self) -> Option<&[Value]> {
         match self {
             Self::Array(items) => Some(items),
             _ => None,
         }
     }
 
-    pub(crate) fn as_map(&self) -> Option<&Fields> {
+    /// The fields, if this is a map.
+    pub fn as_map(&self) -> Option<&Fields> {
         match self {
             Self::Map(fields) => Some(fields),
             _ => None,

@@ -43,6 +43,14 @@ impl Auth {
         serde_json::from_str(text).unwrap()
     }
 
+    pub(crate) async fn set_claims(&self, uid: &str, claims: Value) {
+        self.call(
+            "accounts:update",
+            json!({"localId": uid, "customAttributes": claims.to_string()}),
+        )
+        .await;
+    }
+
     async fn call(&self, method: &str, body: Value) -> Value {
         let path = format!("/identitytoolkit.googleapis.com/v1/projects/{}/{method}", self.project);
         let headers = [("authorization", "Bearer owner"), ("content-type", "application/json")];

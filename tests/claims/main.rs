@@ -199,3 +199,14 @@ async fn an_outage_of_auth_is_retried_and_not_parked() {
     scene.service.deliver(&event).await;
     assert_eq!(scene.auth.claims("ann").await, json!({"admin": true}));
 }
+
+#[tokio::test]
+async fn a_redelivery_mends_what_a_delivery_that_died_had_sent() {
+    let scene = Scene::new(RULES).await;
+    let event = Event::created(&scene.db.set(ANN, json!({"admin": false})).await);
+    scene.service.deliver(&event).await;
+    scene.auth.set_claims("ann", json!({"admin": true})).await;
+
+    assert_eq!(scene.service.deliver(&event).await.outcome("roles"), "duplicate");
+    assert_eq!(scene.auth.claims("ann").await, json!({"admin": false}));
+}

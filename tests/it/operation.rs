@@ -145,14 +145,8 @@ async fn a_missing_project_or_emulator_names_the_fix() {
         .without_env("FIRESTORE_EMULATOR_HOST")
         .without_env("GOOGLE_CLOUD_PROJECT");
     assert!(nowhere.run(&["serve"]).await.exits(2).stderr.contains("pass --project"));
-    assert!(
-        App::offline(RULES)
-            .run(&["verify"])
-            .await
-            .exits(1)
-            .stderr
-            .contains("is the emulator running")
-    );
+    let unreachable = App::offline(RULES).run(&["verify"]).await.exits(1).stderr;
+    assert!(unreachable.contains("(Connection refused); is the emulator running"), "{unreachable}");
 }
 
 #[tokio::test]

@@ -64,6 +64,12 @@ impl Group {
         Ok(Self::read(rule, document)?.unwrap_or_else(|| Self::empty(rule)))
     }
 
+    /// The target of a group of any generation, if it was ever given its totals.
+    pub(super) fn shown_target(document: &Document) -> Option<DocPath> {
+        let shown = document.fields.get("shownCommits")?.as_integer()? > 0;
+        path_in(&document.fields, "target").filter(|_| shown)
+    }
+
     pub(super) fn encode(&self, id: &GroupId) -> Fields {
         bookkeeping::record([
             ("target", id.target.as_str().into()),
@@ -90,7 +96,7 @@ impl Group {
     }
 
     pub(super) fn has_new_members(&self) -> bool {
-        self.clock.additions > self.shown.additions
+        self.clock.additions > self.shown.additions && self.totals.members > 0
     }
 }
 

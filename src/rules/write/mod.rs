@@ -2,6 +2,7 @@
 
 mod action;
 mod commit;
+mod mark;
 
 use schemars::JsonSchema;
 use serde::Deserialize;

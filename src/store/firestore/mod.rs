@@ -66,7 +66,13 @@ impl Firestore {
             .with_firebase_api_url(url);
         let auth = self.credentials.load().await.map_err(StoreError::Setup)?;
         let connected = FirestoreDb::with_options_auth(options, auth).await;
-        connected.map_err(|error| self.unreachable(&error.to_string()))
+        // The crate's message is a dump of nested errors, with the system's own last.
+        connected.map_err(|error| {
+            let dump = error.to_string();
+            let cause =
+                dump.rsplit_once("message: \"").and_then(|(_, rest)| rest.split('"').next());
+            self.unreachable(&format!("cannot connect ({})", cause.unwrap_or(&dump)))
+        })
     }
 
     async fn call<T>(&self, rpc: impl AsyncFnOnce(Client) -> Result<T, Status>) -> StoreResult<T> {

@@ -30,17 +30,17 @@ pub(crate) use rest::decode_fields as rest_fields;
 pub(crate) use tagged::sentinel;
 
 /// A way to write Firestore values as JSON.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Form {
-    /// Ordinary JSON, which loses types
+    /// Ordinary JSON, which loses types.
     #[default]
     Plain,
-    /// Types marked as in {"$date": …}; round-trips
+    /// Types marked as in `{"$date": …}`. Round-trips.
     Extended,
-    /// As in Firestore's REST API; round-trips
+    /// As in Firestore's REST API. Round-trips.
     Rest,
-    /// Types marked as in {"special": true, "type": …}; round-trips
+    /// Types marked as in `{"special": true, "type": …}`. Round-trips.
     Tagged,
 }
 

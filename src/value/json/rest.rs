@@ -72,9 +72,14 @@ pub(super) fn decode(json: &Json) -> Read<Value> {
         })
         .map(Value::Array),
         Some("mapValue") => content(inner, "fields", decode_fields).map(proto::unwrap_vector),
-        _ if bare.ends_with("Value") => {
-            Err(format!("unknown type; {}", text::suggest(&text::excerpt(key), TYPES)).into())
-        }
+        _ if bare.ends_with("Value") => Err(format!(
+            "unknown type; {}",
+            text::suggest(
+                &text::excerpt(&key.replace("intV", "integerV").replace("boolV", "booleanV")),
+                TYPES
+            )
+        )
+        .into()),
         _ => return Err(untyped(json).into()),
     };
     value.map_err(|error| error.inside(key))

@@ -46,7 +46,8 @@ impl Dev {
 
 #[tokio::test]
 async fn writes_fire_the_triggers_and_settle_and_no_process_is_left() {
-    let mut dev = Dev::start(App::offline(RULES)).await;
+    let app = App::offline(RULES);
+    let mut dev = Dev::start(app.clone()).await;
     let printed = dev
         .service
         .logs()
@@ -80,6 +81,11 @@ async fn writes_fire_the_triggers_and_settle_and_no_process_is_left() {
         "{logs}"
     );
 
+    app.file("afterwrite.toml", "");
+    eventually("a notice of the edit", async || {
+        dev.service.logs().contains("restart `dev`").then_some(())
+    })
+    .await;
     dev.service.terminate().await.exits(0);
     assert!(TcpStream::connect(dev.firestore).await.is_err());
 }

@@ -23,7 +23,7 @@ async fn a_wrong_header_is_named() {
     assert_refused(service.post_raw("/", &[], PROTOBUF).await, "`ce-specversion` is missing");
     for (name, value, cause) in [
         ("ce-type", "created", "not a Firestore event type"),
-        ("ce-time", "yesterday", "time"),
+        ("ce-time", "yesterday", "`ce-time` is no time"),
         ("ce-specversion", "9", "spec"),
         ("ce-id", "", "`id` is empty"),
         ("content-type", "application/cloudevents+json", "specversion"),
@@ -38,7 +38,8 @@ async fn a_wrong_body_is_explained() {
     let service = App::offline(MIRROR).serve().await;
     let sent_with_dash_d: Vec<u8> =
         PROTOBUF.iter().copied().filter(|byte| !b"\r\n\0".contains(byte)).collect();
-    let bodies: [(Vec<u8>, &str); 11] = [
+    let bodies: [(Vec<u8>, &str); 12] = [
+        (format!("// A rating\n{CREATE}").into(), "starts with a comment"),
         (Vec::new(), "the body is empty"),
         (sent_with_dash_d, "--data-binary"),
         (PROTOBUF[..40].into(), "neither protobuf"),
@@ -49,7 +50,7 @@ async fn a_wrong_body_is_explained() {
             CREATE.replace(r#"{"integerValue": "5"}"#, "5").into(),
             r#"`value.fields.rating`: found plain JSON"#,
         ),
-        (CREATE.replace("integerValue", "intValue").into(), "unknown type"),
+        (CREATE.replace("integerValue", "intValue").into(), "did you mean `integerValue`?"),
         (CREATE.replace("/sample", "").into(), "names a collection"),
         (CREATE.replace(r#""5""#, "“5”").into(), "typographic quotes"),
         (UPDATE.replace("oldValue", "oldVale").into(), "did you mean `oldValue`?"),
@@ -73,6 +74,9 @@ async fn what_eventarc_pushes_is_parked_rather_than_refused() {
         service.post_raw("/", &[], json!({"message": {"data": "?"}}).to_string()).await.status,
         202
     );
+
+    let own = event.clone().with_new_id().with_header("ce-document", "_afterwrite/control");
+    assert_eq!(service.post(&own).await.status, 200);
 
     let stored = project.app(MIRROR).run(&["failed", "list", "--json"]).await.json();
     assert_eq!(

@@ -84,3 +84,12 @@ async fn a_change_too_large_for_one_document_still_gets_an_entry() {
     let [entry] = project.list("history").await.try_into().unwrap();
     assert_eq!(json!([entry["changed"], entry["truncated"]]), json!([["text"], true]));
 }
+
+#[tokio::test]
+async fn two_rules_can_share_a_collection() {
+    let rule = |name| format!("[audit.{name}]\nsource = 'orders/{{id}}'\ncollection = 'log'\n");
+    let mut scene = Scene::new(&(rule("a") + &rule("b"))).await;
+    scene.set("orders/1", json!({})).await;
+    scene.settle_roughly(1).await;
+    assert_eq!(scene.count("log").await, 2);
+}

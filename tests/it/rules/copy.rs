@@ -84,3 +84,15 @@ async fn an_empty_collection_is_copied_without_complaint() {
     let [reply] = scene.settle().await.try_into().unwrap();
     assert_eq!(reply.outcome("kit"), "applied");
 }
+
+#[tokio::test]
+async fn a_page_that_firestore_finds_too_big_is_split() {
+    use crate::support::{Code, Fault};
+    let rules = "[copy.kit]\nsource = 'users/{id}'\nfrom = 'kit'\nto = 'users/{id}/items'";
+    let (mut scene, proxy) = Scene::proxied(rules).await;
+    scene.batch((0..30).map(|n| Op::Set(format!("kit/{n}"), json!({})))).await;
+    proxy.inject(|call| (call.writes.len() > 10).then_some(Fault::Refuse(Code::InvalidArgument)));
+    scene.set("users/1", json!({})).await;
+    scene.settle().await;
+    assert_eq!(scene.count("users/1/items").await, 30);
+}

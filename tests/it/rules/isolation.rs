@@ -65,3 +65,22 @@ async fn a_parked_rule_does_not_stop_the_others_and_its_replay_does_not_repeat_t
     assert_eq!(scene.fields("broken/all").await, json!({"n": 1}));
     assert_the_others_ran_once(&scene).await;
 }
+
+#[tokio::test]
+async fn a_rule_that_cannot_start_holds_up_no_other() {
+    use crate::support::{Code, Event, Fault, Project};
+    let project = Project::new().await;
+    let event = Event::created(&project.set("items/1", json!({})).await);
+    let proxy = project.proxy().await;
+    proxy.inject(|call| {
+        call.writes
+            .iter()
+            .any(|path| path.contains("totals.a."))
+            .then_some(Fault::Refuse(Code::PermissionDenied))
+    });
+    let rule =
+        |name| format!("[counter.{name}]\nsource = 'items/{{id}}'\ntarget = 'stats/{name}'\n");
+    let service = project.app(&(rule("a") + &rule("b"))).via(&proxy).serve().await;
+    assert_eq!(service.post(&event).await.outcomes(), ["retry", "duplicate"]);
+    assert_eq!(project.fields("stats/b").await, json!({"count": 1}));
+}

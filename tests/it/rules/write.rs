@@ -177,3 +177,46 @@ async fn a_failing_field_is_left_out_and_the_others_are_written() {
     assert!(warnings(&scene.settle().await[0]).contains("set.a"));
     assert_eq!(scene.fields("cards/1").await, json!({"b": "Ann"}));
 }
+
+#[tokio::test]
+async fn of_many_sources_the_newest_has_the_last_word() {
+    let mut scene =
+        on_users("target = 'stats/all'\nset.last = 'doc.n'\nset.n = 'increment(1)'").await;
+    for n in 0..30 {
+        scene.set(&format!("users/{n}"), json!({"n": n})).await;
+    }
+    scene.settle_roughly(1).await;
+    assert_eq!(scene.fields("stats/all").await, json!({"last": 29, "n": 30}));
+}
+
+#[tokio::test]
+async fn a_create_that_comes_after_its_delete_sets_nothing() {
+    let mut scene = on_users("target = 'teams/{doc.team}'\nset.state = 'event.kind'").await;
+    scene.set("users/1", json!({"team": "a"})).await;
+    scene.delete("users/1").await;
+    let [created, deleted] = scene.held().await;
+    assert_eq!(
+        [scene.outcome(&deleted).await, scene.outcome(&created).await],
+        ["skipped", "stale"]
+    );
+    assert_eq!(scene.get("teams/a").await, None);
+}
+
+#[tokio::test]
+async fn a_late_change_spares_what_was_written_to_its_document_since() {
+    let mut scene = on_users(
+        "on = 'created'\nset.status = \"'new'\"\nset.first = 'doc.n'\nset.n = 'increment(1)'",
+    )
+    .await;
+    scene.set("users/edited", json!({"n": 1})).await;
+    scene.merge("users/edited", json!({"status": "paid"})).await;
+    scene.set("users/replaced", json!({"n": 1})).await;
+    scene.delete("users/replaced").await;
+    scene.set("users/replaced", json!({"n": 10})).await;
+    scene.settle().await;
+    assert_eq!(scene.fields("users/edited").await, json!({"status": "paid", "first": 1, "n": 2}));
+    assert_eq!(
+        scene.fields("users/replaced").await,
+        json!({"status": "new", "first": 10, "n": 11})
+    );
+}

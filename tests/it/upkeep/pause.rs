@@ -92,3 +92,24 @@ async fn a_paused_rule_costs_nothing_and_backfill_does_not_end_the_pause() {
     assert_eq!(service.metrics().await.cost(), (0, 0));
     assert_eq!(project.get("stats/items").await, None);
 }
+
+#[tokio::test]
+async fn a_resume_that_was_killed_still_makes_up_for_the_pause() {
+    let project = Project::new().await;
+    let app = project.app("[timestamps.stamps]\nsource = 'items/{id}'");
+    project.set("items/a", json!({"n": 1})).await;
+    report(&app, &["backfill"]).await;
+    app.run(&["pause", "stamps"]).await.exits(0);
+    let edited = project.merge("items/a", json!({"n": 2})).await;
+
+    let resuming = app.spawn(&["resume", "stamps"]);
+    eventually("the rule to be on", async || {
+        project.fields("_afterwrite/control").await["rules"]["stamps"]["pausedAt"]
+            .is_null()
+            .then_some(())
+    })
+    .await;
+    drop(resuming);
+    report(&app, &["resume", "stamps"]).await;
+    assert_eq!(project.fields("items/a").await["updatedAt"], timestamp(edited.update_time));
+}

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::scene::{Scene, assert_verified, backfill, delete, numbered, repair, set};
-use crate::support::{Db, Project, Service};
+use crate::support::{Db, Event, Project, Service};
 
 const OLD: &str = r#"
 [aggregate.items]
@@ -93,4 +93,30 @@ async fn backfill_gives_the_targets_to_its_own_version() {
         backfill(&project.app(rules)).await;
         assert_eq!(project.fields("stats/all").await, json!({"total": total}));
     }
+}
+
+#[tokio::test]
+async fn a_revision_that_waits_for_backfill_leaves_the_live_one_its_targets() {
+    let project = Project::new().await;
+    project.batch(numbered("items", 0..1001)).await;
+    backfill(&project.app(OLD)).await;
+    let new = project.app(NEW).serve().await;
+    let event = Event::created(&project.set("items/new", json!({"n": 7})).await);
+    assert!(new.deliver(&event).await.detail("items").contains("waits for `backfill`"));
+
+    project.app(OLD).serve().await.deliver(&event).await;
+    assert_eq!(project.fields("stats/all").await, recount(&project).await[0]);
+}
+
+#[tokio::test]
+async fn an_edited_rule_does_not_bring_back_a_deleted_target() {
+    let rule = "[counter.likes]\nsource = 'posts/{post}/likes/{id}'\ntarget = 'posts/{post}'\n";
+    let project = Project::new().await;
+    project.set("posts/deleted/likes/1", json!({})).await;
+    backfill(&project.app(rule)).await;
+    project.batch([delete("posts/deleted"), set("posts/new/likes/1", json!({}))]).await;
+
+    backfill(&project.app(&format!("{rule}field = 'likes'"))).await;
+    assert_eq!(project.get("posts/deleted").await, None);
+    assert_eq!(project.fields("posts/new").await, json!({"likes": 1}));
 }

@@ -12,12 +12,9 @@ use crate::event::{DocPath, Document};
 use crate::rules::aggregate::aggregation::GroupId;
 use crate::rules::aggregate::ledger::{Group, Member};
 use crate::rules::aggregate::totals::Totals;
-use crate::store::{At, Direction, Guard, Query, StoreError, Write};
+use crate::store::{At, Direction, Guard, MAX_COMMIT_BYTES, Query, StoreError, Write};
 use crate::value::{FieldPath, Timestamp};
 use crate::{Error, Result};
-
-/// Firestore's limit on a request is 10 MiB.
-const MAX_COMMIT_BYTES: usize = 8 << 20;
 
 /// The jobs of one group.
 pub(super) struct Work {

@@ -71,14 +71,17 @@ impl<'a> Fold<'a> {
                 Verdict::Doubted
             }
             Origin::Scan { .. } if !differs => Verdict::Duplicate,
-            Origin::Scan { time } | Origin::Lookup { time } if outranks(time) => Verdict::Applied,
+            Origin::Scan { time, .. } | Origin::Lookup { time } if outranks(time) => {
+                Verdict::Applied
+            }
             _ => by_version,
         };
         if verdict == Verdict::Applied {
             if differs {
                 old_values.inspect(|values| self.group.totals.add(values, -1));
                 new.values.as_ref().inspect(|values| self.group.totals.add(values, 1));
-                self.group.clock.additions += i64::from(old_values.is_none());
+                let news = !matches!(origin, Origin::Scan { news: false, .. });
+                self.group.clock.additions += i64::from(old_values.is_none() && news);
             }
             self.changed.insert(&new.source, new);
         }

@@ -51,9 +51,11 @@ pub(super) enum Origin {
     Lookup {
         time: Timestamp,
     },
-    /// A read by `backfill`, which leaves alone what is right.
+    /// A read by `backfill`, which leaves alone what is right. A member is `news` unless an earlier
+    /// meaning of the rule had its target, which if missing was then deleted.
     Scan {
         time: Timestamp,
+        news: bool,
     },
 }
 

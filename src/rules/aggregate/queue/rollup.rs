@@ -10,7 +10,7 @@ use super::{Done, Shared, Task, Verdict, Waiting};
 use crate::Result;
 use crate::rules::aggregate::aggregation::GroupId;
 use crate::rules::aggregate::ledger::Group;
-use crate::store::{At, Guard, Lease, StoreError, Write};
+use crate::store::{At, Conflicts, Guard, Lease, StoreError, Write};
 
 /// What one Firestore document is sure to sustain.
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -36,7 +36,7 @@ async fn roll_up(shared: &Shared, id: &GroupId, jobs: &[Waiting]) -> Result<Done
     let forced = jobs.iter().filter_map(forced).max();
     let paths: Vec<_> =
         [id.path.clone()].into_iter().chain(id.all_shards().map(|shard| shard.path)).collect();
-    let mut target_missing = false;
+    let (mut target_missing, mut conflicts) = (false, Conflicts::default());
     while !jobs.iter().all(|waiting| waiting.reply.is_closed()) {
         let (board, found) =
             join(shared.control.current(), shared.db.get_all(&paths, &At::Now)).await;
@@ -68,7 +68,10 @@ async fn roll_up(shared: &Shared, id: &GroupId, jobs: &[Waiting]) -> Result<Done
         match shared.db.commit(writes).await {
             Ok(()) => return Ok(Done { target_missing: skip, ..Done::new(Verdict::Applied) }),
             Err(StoreError::Missing) => target_missing = true,
-            Err(error) if error.is_conflict() => target_missing = false,
+            Err(error) if error.is_conflict() => {
+                conflicts.wait().await?;
+                target_missing = false;
+            }
             Err(error) => return Err(error.into()),
         }
     }

@@ -14,6 +14,8 @@ use crate::store::{Lease, StoreError};
 
 /// Into how many parts a batch is cut when its commit is refused.
 const PARTS: usize = 4;
+/// More than fit in an event's deadline. It ends commands, which have none.
+const MAX_CONFLICTS: u64 = 2000;
 
 pub(super) async fn run(shared: Arc<Shared>, mut leases: Vec<Lease<Waiting>>) {
     // An event that has run out of time will come again.
@@ -59,7 +61,7 @@ fn together(
 async fn alone(shared: &Shared, mut pending: Vec<Work>, mut error: StoreError) {
     let mut conflicts = 0_u64;
     while let Some(mut work) = pending.pop() {
-        if error.is_conflict() {
+        if error.is_conflict() && conflicts < MAX_CONFLICTS {
             conflicts += 1;
             // Mostly only the totals are read again. That makes the loser of a race quicker
             // than the winner, who has new members to read, so that no instance starves.

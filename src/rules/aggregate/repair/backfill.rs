@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use futures::future::join_all;
 
 use super::walk::Walk;
-use crate::bookkeeping::GROUPS;
-use crate::engine::Warnings;
+use crate::bookkeeping::{self, GROUPS};
+use crate::engine::{Stage, Warnings};
 use crate::event::{DocPath, Document};
 use crate::rules::aggregate::aggregation::GroupId;
 use crate::rules::aggregate::ledger::{Group, Member, path_in};
@@ -74,18 +74,48 @@ async fn sources(Aggregate(rule): &Aggregate, run: &mut Run<'_>) -> Result {
                 );
                 jobs.push((
                     rule.group_of(target, &document.path),
-                    Task::Member(member, Origin::Scan { time: page.time }),
+                    Task::Member(member, Origin::Scan { time: page.time, news: true }),
                 ));
             }
             if jobs.len() >= WINDOW {
-                written += commit(run, std::mem::take(&mut jobs)).await?;
+                written += commit_scanned(run, std::mem::take(&mut jobs)).await?;
             }
         }
-        written += commit(run, jobs).await?;
+        written += commit_scanned(run, jobs).await?;
         run.note(&warnings);
         run.advance(page.position, page.documents.len(), written).await?;
     }
     Ok(())
+}
+
+/// Commits members, without letting them bring back a target that an earlier generation showed.
+async fn commit_scanned(run: &mut Run<'_>, mut jobs: Vec<(GroupId, Task)>) -> Result<u64> {
+    let Some(rule) = jobs.first().map(|(id, _)| id.rule.clone()) else { return Ok(0) };
+    let earlier =
+        run.state.seen.keys().filter(|generation| {
+            **generation != rule.generation && run.state.stage != Stage::Ready
+        });
+    let ids: BTreeSet<_> = jobs.iter().map(|(id, _)| rule.group(&id.target, None).path).collect();
+    let mut shown = BTreeSet::new();
+    for root in earlier.map(|generation| bookkeeping::totals_root(&rule.name, generation)) {
+        let paths: Vec<_> = ids.iter().map(|path| root.child(GROUPS, path.id())).collect();
+        shown.extend(
+            run.site
+                .db()
+                .get_all(&paths, &At::Now)
+                .await?
+                .items
+                .iter()
+                .flatten()
+                .filter_map(Group::shown_target),
+        );
+    }
+    for (id, task) in &mut jobs {
+        if let Task::Member(_, Origin::Scan { news, .. }) = task {
+            *news = !shown.contains(&id.target);
+        }
+    }
+    commit(run, jobs).await
 }
 
 /// Removes members that the scan did not meet, and mends totals that differ from a recount.
@@ -93,7 +123,8 @@ async fn ledger(Aggregate(rule): &Aggregate, run: &mut Run<'_>) -> Result {
     let Some(from) = run.resume(LEDGER) else { return Ok(()) };
     let mut walk = Walk::new(run.site, rule, from.after()).trusting_after(run.started);
     while let Some(mut stretch) = walk.next().await? {
-        let (origin, count) = (Origin::Scan { time: stretch.time }, stretch.entries.len());
+        let (origin, count) =
+            (Origin::Scan { time: stretch.time, news: false }, stretch.entries.len());
         let wrong = stretch
             .entries
             .iter_mut()
