@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use tracing::Instrument;
 
-use super::{Listing, Options, Upkeep, backfill, in_turn};
+use super::{Listing, Options, Turn, Upkeep, backfill, in_turn};
 use crate::Result;
 use crate::engine::{Board, Database, Engine, Mode, Site, Stage};
+use crate::error::Fate;
 use crate::store::At;
 use crate::sync::{Flight, lock};
 use crate::value::Timestamp;
@@ -113,7 +114,15 @@ impl Engine {
         for &(site, upkeep) in rules {
             if self.starter.is_unsettled(site, upkeep, &board) {
                 let span = tracing::error_span!("rule", rule = site.route.name);
-                result = result.and(self.settle_start(site, upkeep, &board).instrument(span).await);
+                match self.settle_start(site, upkeep, &board).instrument(span).await {
+                    // Worth waiting for: other rules' writes would hide when a client last wrote.
+                    Err(error)
+                        if error.fate == Fate::Transient && upkeep.turn() == Turn::Timestamps =>
+                    {
+                        return Err(error);
+                    }
+                    settled => result = result.and(settled),
+                }
             }
         }
         result
