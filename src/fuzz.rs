@@ -158,6 +158,15 @@ mod tests {
     }
 
     #[test]
+    fn a_targets_own_text_may_be_escaped_along_with_data() {
+        for input in
+            ["t/{doc.x}%\na/b", "t/_{doc.x}\n_a__", "t/{doc.x}.\n.", "_after{doc.x}/1\nwrite"]
+        {
+            super::template(input.as_bytes());
+        }
+    }
+
+    #[test]
     fn mangled_field_paths_read_back() {
         mutate(super::field_path, &[br"a.`b.c`.`\`\\`.__d"], 2000);
     }

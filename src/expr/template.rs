@@ -144,7 +144,7 @@ impl Template {
             [] | [Part::Text(_)] => Glob::Literal(text(parts.first())),
             [Part::Segments { .. }] => Glob::Many,
             _ if self.is_reference() => Glob::Many,
-            _ => Glob::One { prefix: text(parts.first()), suffix: text(parts.last()) },
+            _ => around(text(parts.first()), text(parts.last())),
         };
         let mut globs: Vec<_> = self.segments.iter().map(glob).collect();
         let is_many = |glob: &Glob| *glob == Glob::Many;
@@ -236,6 +236,15 @@ impl Part {
             Self::Segments { name, .. } => Ok(wildcard(name).collect()),
             Self::Expr(expr) => items(expr.eval(scope)?).map(id_text).collect(),
         }
+    }
+}
+
+/// A segment that has data between two texts. If it needs escaping, so may they.
+fn around(prefix: String, suffix: String) -> Glob {
+    let fragile = prefix.starts_with(['_', '.']) || suffix.ends_with(['_', '.']);
+    match fragile || prefix.contains('%') || suffix.contains('%') {
+        true => Glob::ANY,
+        false => Glob::One { prefix, suffix },
     }
 }
 
