@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::TryStreamExt;
+
 use super::client::{GROUPS, NUMBERS};
 use super::world::World;
 use crate::event::{Change, DocPath, Document};
@@ -57,7 +59,8 @@ pub(super) fn touches_only_its_own(write: &Write) {
 }
 
 async fn everything(world: &World) -> BTreeMap<String, Document> {
-    let all = world.client.store.query(&Query::below(None, None), &At::Now).await.unwrap().items;
+    let rows = world.client.store.query(&Query::below(None, None), &At::Now).await.unwrap();
+    let all: Vec<_> = rows.documents.try_collect().await.unwrap();
     all.into_iter().filter(|d| !d.path.is_bookkeeping()).map(|d| (d.path.to_string(), d)).collect()
 }
 

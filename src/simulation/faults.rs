@@ -5,12 +5,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures::StreamExt;
 use tokio::time::sleep;
 
 use crate::bookkeeping::{GROUPS, MEMBERS};
 use crate::event::{DocPath, Document};
 use crate::store::{
-    At, Guard, Memory, Query, Snapshot, Store, StoreError, StoreResult, TransactionId, Write,
+    At, Guard, Memory, Query, Rows, Snapshot, Store, StoreError, StoreResult, TransactionId, Write,
 };
 use crate::value::Timestamp;
 
@@ -72,8 +73,16 @@ impl Store for Link {
         Ok(snapshot)
     }
 
-    async fn query(&self, query: &Query, at: &At) -> StoreResult<Snapshot<Document>> {
-        self.call(self.store.query(query, at)).await
+    async fn query(&self, query: &Query, at: &At) -> StoreResult<Rows> {
+        let Rows { documents, time } = self.call(self.store.query(query, at)).await?;
+        let breaks_at =
+            (self.steady.is_none() && fastrand::u8(0..10) == 0).then(|| fastrand::usize(0..8));
+        let documents =
+            documents.enumerate().map(move |(index, row)| match breaks_at == Some(index) {
+                true => Err(StoreError::Unavailable("simulated".into())),
+                false => row,
+            });
+        Ok(Rows { documents: documents.boxed(), time })
     }
 
     async fn commit(

@@ -71,12 +71,6 @@ fn the_promises_hold_under_any_delivery() {
     }
 }
 
-/// Under this seed, a backfill resumes just after a member has joined the group that it had finished.
-#[test]
-fn a_resumed_backfill_counts_a_new_member_once() {
-    assert!(passes(96, Sabotage::None));
-}
-
 #[test]
 fn a_seed_always_gives_the_same_history() {
     assert_eq!(run(1, Sabotage::None), run(1, Sabotage::None));

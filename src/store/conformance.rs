@@ -214,19 +214,23 @@ async fn a_scan_finds_every_match(db: &Db) {
         ["**", "a/1", "a/*", "a/**", "a/1/**", "a/é/b/*", "a/*/b/*", "**/b/*", "*/1", "a/*/*/1"]
     {
         let pattern = Pattern::parse(text).unwrap();
-        let (mut scan, mut found) = (Scan::of(&pattern).page_size(2), Vec::new());
-        while let Some(page) = scan.next(db, &At::Now).await.unwrap() {
-            found.extend(
-                page.items
-                    .into_iter()
-                    .map(|document| document.path)
-                    .filter(|path| pattern.matches(path)),
+        for mut scan in
+            [Scan::of(&pattern).page_size(2), Scan::of(&pattern).page_size(2).streaming()]
+        {
+            let mut found = Vec::new();
+            while let Some(page) = scan.next(db, &At::Now).await.unwrap() {
+                found.extend(
+                    page.items
+                        .into_iter()
+                        .map(|document| document.path)
+                        .filter(|path| pattern.matches(path)),
+                );
+            }
+            assert!(
+                found.iter().eq(all.iter().filter(|path| pattern.matches(path))),
+                "{text}: {found:?}"
             );
         }
-        assert!(
-            found.iter().eq(all.iter().filter(|path| pattern.matches(path))),
-            "{text}: {found:?}"
-        );
     }
 }
 

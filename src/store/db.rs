@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{At, Query, Snapshot, Store, StoreError, StoreResult, TransactionId, Write};
+use futures::{StreamExt, TryStreamExt};
+
+use super::{At, Query, Rows, Snapshot, Store, StoreError, StoreResult, TransactionId, Write};
 use crate::event::{DocPath, Document};
 use crate::metrics::{Bill, Metrics};
 use crate::value::Timestamp;
@@ -50,7 +52,7 @@ impl Db {
         at: &At,
     ) -> StoreResult<Snapshot<Option<Document>>> {
         if paths.is_empty() {
-            return Ok(Snapshot { items: Vec::new(), time: self.now(), more: false });
+            return Ok(Snapshot { items: Vec::new(), time: self.now() });
         }
         let snapshot = self.store.get(paths, at).await?;
         self.bill.reads.inc_by(paths.len() as u64);
@@ -58,10 +60,20 @@ impl Db {
     }
 
     pub(crate) async fn query(&self, query: &Query, at: &At) -> StoreResult<Snapshot<Document>> {
-        let snapshot = self.store.query(query, at).await?;
-        // An empty result is billed as one read.
-        self.bill.reads.inc_by(snapshot.items.len().max(1) as u64);
-        Ok(snapshot)
+        let Rows { documents, time } = self.rows(query, at).await?;
+        Ok(Snapshot { items: documents.try_collect().await?, time })
+    }
+
+    pub(super) async fn rows(&self, query: &Query, at: &At) -> StoreResult<Rows> {
+        let Rows { documents, time } = self.store.query(query, at).await?;
+        // Even an empty result is billed as one read.
+        let reads = self.bill.reads.clone();
+        reads.inc();
+        let billed = documents.enumerate().map(move |(index, row)| {
+            reads.inc_by(u64::from(index > 0));
+            row
+        });
+        Ok(Rows { documents: billed.boxed(), time })
     }
 
     pub(crate) async fn commit(&self, writes: Vec<Write>) -> StoreResult<()> {

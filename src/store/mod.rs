@@ -12,6 +12,7 @@ mod scan;
 mod write;
 
 use async_trait::async_trait;
+use futures::stream::BoxStream;
 
 use crate::Error;
 use crate::event::{DocPath, Document};
@@ -36,7 +37,7 @@ pub(crate) trait Store: Send + Sync + 'static {
     /// Reads documents from one snapshot, in the order asked.
     async fn get(&self, paths: &[DocPath], at: &At) -> StoreResult<Snapshot<Option<Document>>>;
 
-    async fn query(&self, query: &Query, at: &At) -> StoreResult<Snapshot<Document>>;
+    async fn query(&self, query: &Query, at: &At) -> StoreResult<Rows>;
 
     /// Applies all of the writes or none, and ends the transaction if there is one.
     async fn commit(
@@ -73,8 +74,12 @@ pub(crate) enum At {
 pub(crate) struct Snapshot<T> {
     pub items: Vec<T>,
     pub time: Timestamp,
-    /// Whether a query stopped at one of its limits.
-    pub more: bool,
+}
+
+/// A query's results, from one snapshot and as they arrive.
+pub(crate) struct Rows {
+    pub documents: BoxStream<'static, StoreResult<Document>>,
+    pub time: Timestamp,
 }
 
 pub(crate) type StoreResult<T> = Result<T, StoreError>;

@@ -15,8 +15,6 @@ pub(crate) struct Query {
     pub order: Vec<(FieldPath, Direction)>,
     pub start: Option<Cursor>,
     pub limit: Option<u32>,
-    /// Stops early once the results take this much memory.
-    pub max_bytes: Option<usize>,
 }
 
 impl Query {

@@ -38,6 +38,7 @@ pub(crate) struct Listing<'a> {
     position: Position,
     scan: Option<Scan>,
     filter: Option<Filter>,
+    streams: bool,
     /// Documents read, including those that did not match.
     pub scanned: usize,
 }
@@ -50,7 +51,7 @@ impl<'a> Listing<'a> {
     /// Without a position there is nothing left to list.
     pub(super) fn from(selection: &'a Selection, position: Option<Position>) -> Self {
         let position = position.unwrap_or(Position { pattern: usize::MAX, ..Position::default() });
-        Self { selection, position, scan: None, filter: None, scanned: 0 }
+        Self { selection, position, scan: None, filter: None, streams: true, scanned: 0 }
     }
 
     /// Leaves out documents that fail `filter`, where Firestore can do so without an index.
@@ -58,14 +59,21 @@ impl<'a> Listing<'a> {
         Self { filter: Some(filter), ..self }
     }
 
+    /// For a reader that may stop early: fetches nothing ahead.
+    pub(super) fn by_page(self) -> Self {
+        Self { streams: false, ..self }
+    }
+
     pub(crate) async fn next(&mut self, db: &Db, at: &At) -> StoreResult<Option<Page>> {
         let (stage, index) = (self.position.stage, self.position.pattern);
         let Some(pattern) = self.selection.patterns.get(index) else { return Ok(None) };
         let scan = self.scan.get_or_insert_with(|| {
-            self.filter
+            let scan = self
+                .filter
                 .iter()
                 .cloned()
-                .fold(Scan::of(pattern).after(self.position.after()), Scan::narrowed)
+                .fold(Scan::of(pattern).after(self.position.after()), Scan::narrowed);
+            if self.streams { scan.streaming() } else { scan }
         });
         let (found, time) =
             scan.next(db, at).await?.map_or((Vec::new(), db.now()), |page| (page.items, page.time));

@@ -180,7 +180,7 @@ fn warn_of_waiting(rule: &str) {
 }
 
 async fn is_small(site: Site<'_>) -> Result<bool> {
-    let (mut listing, mut found) = (Listing::new(&site.route.source), 0);
+    let (mut listing, mut found) = (Listing::new(&site.route.source).by_page(), 0);
     while let Some(page) = listing.next(site.db(), &At::Now).await? {
         found += page.documents.len();
         if found > START_LIMIT || listing.scanned > START_SCAN_LIMIT {

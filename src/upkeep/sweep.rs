@@ -118,10 +118,10 @@ async fn delete(
     wanted: impl Fn(&Document) -> bool,
     progress: Progress<'_>,
 ) -> Result<u64> {
-    let (mut scan, mut deleted) = (Scan::new(query).page_size(500), 0);
+    let from = |position| Scan::new(query.clone()).page_size(500).after(position);
+    let (mut scan, mut position, mut deleted) = (from(None), None, 0);
     let mut conflicts = Conflicts::default();
     loop {
-        let this_page = scan.clone();
         let Some(page) = scan.next(db, &At::Now).await? else { return Ok(deleted) };
         let doomed =
             page.items.iter().filter(|document| document.path.is_bookkeeping() && wanted(document));
@@ -131,8 +131,11 @@ async fn delete(
             .collect();
         let count = writes.len() as u64;
         match conflicts.passed(db.commit(writes).await).await? {
-            true => (deleted, conflicts) = (deleted + count, Conflicts::default()),
-            false => scan = this_page,
+            true => {
+                (deleted, conflicts) = (deleted + count, Conflicts::default());
+                position = page.items.last().map(|last| last.path.clone());
+            }
+            false => scan = from(position.clone()),
         }
         progress("bookkeeping", page.items.len());
     }

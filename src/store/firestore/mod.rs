@@ -5,10 +5,12 @@ mod request;
 mod status;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use firestore::{FirestoreDb, FirestoreDbOptions};
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use gcloud_sdk::GoogleAuthMiddleware;
 use gcloud_sdk::google::firestore::v1 as pb;
 use gcloud_sdk::tonic::{Request, Status};
@@ -17,24 +19,24 @@ use pb::firestore_client::FirestoreClient;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::sync::OnceCell;
 
-use super::{At, Query, Snapshot, Store, StoreError, StoreResult, TransactionId, Write};
+use super::{At, Query, Rows, Snapshot, Store, StoreError, StoreResult, TransactionId, Write};
 use crate::event::{DocPath, Document};
-use crate::value::{self, Timestamp, proto};
+use crate::value::{Timestamp, proto};
 
 pub(crate) use credentials::Credentials;
 
 type Client = FirestoreClient<GoogleAuthMiddleware>;
 
+#[derive(Clone)]
 pub(crate) struct Firestore {
     project: String,
     database: String,
     /// `projects/P/databases/D`
     name: String,
     emulator: Option<String>,
-    credentials: Credentials,
     timeout: Duration,
     /// Connected on first use, so that the service listens at once and outlives an outage.
-    connection: OnceCell<FirestoreDb>,
+    connection: Arc<OnceCell<FirestoreDb>>,
 }
 
 impl Firestore {
@@ -49,9 +51,8 @@ impl Firestore {
             database: database.to_owned(),
             name: format!("projects/{project}/databases/{database}"),
             emulator: emulator.map(str::to_owned),
-            credentials: Credentials::new(emulator.is_some()),
             timeout,
-            connection: OnceCell::new(),
+            connection: Arc::default(),
         }
     }
 
@@ -64,7 +65,8 @@ impl Firestore {
         let options = FirestoreDbOptions::new(self.project.clone())
             .with_database_id(self.database.clone())
             .with_firebase_api_url(url);
-        let auth = self.credentials.load().await.map_err(StoreError::Setup)?;
+        let auth =
+            Credentials::new(self.emulator.is_some()).load().await.map_err(StoreError::Setup)?;
         let connected = FirestoreDb::with_options_auth(options, auth).await;
         // The crate's message is a dump of nested errors, with the system's own last.
         connected.map_err(|error| {
@@ -81,8 +83,12 @@ impl Firestore {
             let client = connection.client().get().max_decoding_message_size(16 << 20);
             rpc(client).await.map_err(|status| self.explain(&status))
         };
+        self.in_time(run).await
+    }
+
+    async fn in_time<T>(&self, work: impl Future<Output = StoreResult<T>>) -> StoreResult<T> {
         let late = |_| self.unreachable(&format!("no answer in {} s", self.timeout.as_secs()));
-        tokio::time::timeout(self.timeout, run).await.map_err(late)?
+        tokio::time::timeout(self.timeout, work).await.map_err(late)?
     }
 
     /// Routes by database alone: a document's path need not be ASCII, and metadata must.
@@ -122,26 +128,35 @@ impl Store for Firestore {
         };
         let time = self.call(read).await?;
         let items = paths.iter().map(|path| found.get(path).cloned()).collect();
-        Ok(Snapshot { items, time, more: false })
+        Ok(Snapshot { items, time })
     }
 
-    async fn query(&self, query: &Query, at: &At) -> StoreResult<Snapshot<Document>> {
+    async fn query(&self, query: &Query, at: &At) -> StoreResult<Rows> {
         let request = self.request(self.query_request(query, at)?);
-        let read = async |mut client: Client| {
+        let open = async |mut client: Client| {
             let mut replies = client.run_query(request).await?.into_inner();
-            let (mut items, mut time, mut bytes, mut more) = (Vec::new(), None, 0, false);
-            while !more && let Some(reply) = replies.message().await? {
-                time = reply.read_time.or(time);
-                if let Some(document) = reply.document.map(decode).transpose()? {
-                    bytes += value::size_of_fields(&document.fields);
-                    more = query.max_bytes.is_some_and(|max| bytes > max);
-                    items.push(document);
-                }
+            // Any reply may only report progress, but one with a document, or the last, has the time.
+            let mut first = pb::RunQueryResponse::default();
+            while first.read_time.is_none()
+                && let Some(reply) = replies.message().await?
+            {
+                first = reply;
             }
-            more |= query.limit.is_some_and(|limit| items.len() >= limit as usize);
-            Ok(Snapshot { items, time: read_time(time)?, more })
+            Ok((read_time(first.read_time)?, stream::iter([Ok(first)]).chain(replies)))
         };
-        self.call(read).await
+        let (time, replies) = self.call(open).await?;
+        let documents = replies
+            .try_filter_map(|reply| std::future::ready(reply.document.map(decode).transpose()));
+        let next = async |(mut documents, store): (BoxStream<'static, _>, Self)| {
+            let next = store.in_time(async {
+                documents.try_next().await.map_err(|status| store.explain(&status))
+            });
+            Ok(next.await?.map(|document| (document, (documents, store))))
+        };
+        Ok(Rows {
+            documents: stream::try_unfold((documents.boxed(), self.clone()), next).boxed(),
+            time,
+        })
     }
 
     async fn commit(

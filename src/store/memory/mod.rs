@@ -8,9 +8,10 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures::{StreamExt, stream};
 use tokio::time::Instant;
 
-use super::{At, Query, Snapshot, Store, StoreError, StoreResult, TransactionId, Write};
+use super::{At, Query, Rows, Snapshot, Store, StoreError, StoreResult, TransactionId, Write};
 use crate::event::{Attributes, Change, DocPath, Document, Sides};
 use crate::sync::lock;
 use crate::value::Timestamp;
@@ -107,13 +108,12 @@ impl Store for Memory {
         let mut found = found.into_iter().peekable();
         let items =
             paths.iter().map(|path| found.next_if(|document| document.path == *path)).collect();
-        Ok(Snapshot { items, time, more: false })
+        Ok(Snapshot { items, time })
     }
 
-    async fn query(&self, query: &Query, at: &At) -> StoreResult<Snapshot<Document>> {
+    async fn query(&self, query: &Query, at: &At) -> StoreResult<Rows> {
         let (items, time) = self.read(Read::Query(query.clone()), at)?;
-        let more = query.limit.is_some_and(|limit| items.len() >= limit as usize);
-        Ok(Snapshot { items, time, more })
+        Ok(Rows { documents: stream::iter(items).map(Ok).boxed(), time })
     }
 
     async fn commit(

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::scene::{assert_verified, backfill, merge, numbered, repair, report, set};
-use crate::support::{Fault, Project, eventually, timestamp};
+use super::scene::{Scene, assert_verified, backfill, merge, numbered, repair, report, set};
+use crate::support::{Code, Fault, Project, eventually, timestamp};
 
 const COUNTER: &str = r#"
 [counter.items]
@@ -137,4 +137,25 @@ async fn a_killed_backfill_shows_no_partial_total_and_resumes() {
     assert_eq!(whole["corrected"], 0);
     assert_eq!(project.fields("stats/all").await, json!({"count": 1300}));
     assert_verified(&app).await;
+}
+
+#[tokio::test]
+async fn members_that_join_a_group_before_a_backfill_resumes_count_once() {
+    let mut scene =
+        Scene::new("[counter.items]\nsource = 'items/{id}'\ntarget = 'stats/all'").await;
+    backfill(&scene.app).await;
+    scene.apply(numbered("items", 0..1)).await;
+    scene.apply_unseen(numbered("items", 1..2)).await;
+    // Stops it after its second checkpoint, which follows the recount of the groups.
+    let (proxy, mut checkpoints) = (scene.project.proxy().await, 0);
+    proxy.inject(move |call| {
+        let fault = (checkpoints == 2).then_some(Fault::Refuse(Code::PermissionDenied));
+        checkpoints += call.writes.iter().filter(|path| path.contains("backfill.")).count();
+        fault
+    });
+    scene.app.clone().via(&proxy).run(&["backfill"]).await.exits(1);
+
+    scene.apply(numbered("items", 2..20)).await;
+    assert_eq!(backfill(&scene.app).await["rules"][0]["resumed"], true);
+    assert_eq!(scene.fields("stats/all").await, json!({"count": 20}));
 }

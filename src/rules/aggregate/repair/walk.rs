@@ -76,7 +76,8 @@ impl Part {
 
 impl<'a> Walk<'a> {
     pub(super) fn new(site: Site<'a>, rule: &'a Arc<Aggregation>, after: Option<DocPath>) -> Self {
-        let scan = Scan::new(Query::below(Some(rule.root.clone()), None)).after(after.clone());
+        let scan =
+            Scan::new(Query::below(Some(rule.root.clone()), None)).streaming().after(after.clone());
         Self { site, rule, scan, snapshot: None, trusted_after: None, open: None, completed: after }
     }
 
