@@ -20,23 +20,36 @@ pub(crate) const GROUPS: &str = "_afterwrite_groups";
 pub(crate) const MEMBERS: &str = "_afterwrite_members";
 pub(crate) const FAILED: &str = "_afterwrite_failed";
 pub(crate) const CHUNKS: &str = "_afterwrite_chunks";
+pub(crate) const IMPORTED: &str = "_afterwrite_imported";
 
+/// In a dedup document whose work is unfinished: how far that has come.
+pub(crate) const POSITION: &str = "copiedUpTo";
 pub(crate) const EXPIRE_AT: &str = "expireAt";
 /// The collections whose documents go once `expireAt` has passed.
 pub(crate) const EXPIRING: [&str; 2] = [EVENTS, MEMBERS];
 /// Fields that rise steadily, which would cap an indexed collection's write rate, or are large.
-pub(crate) const UNINDEXED: [(&str, &str); 7] = [
+pub(crate) const UNINDEXED: [(&str, &str); 10] = [
     (EVENTS, "time"),
     (EVENTS, "changedAt"),
     (EVENTS, "document"),
+    (EVENTS, "latest"),
     (MEMBERS, "time"),
     (MEMBERS, "source"),
     (GROUPS, "totals"),
+    (GROUPS, "times"),
+    (IMPORTED, "times"),
     (CHUNKS, "data"),
 ];
 
 /// How long an event is remembered. Eventarc gives up after one day.
 pub(crate) const RETENTION: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// Names a generation: one meaning of a rule, by its hash.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Id<'a> {
+    pub rule: &'a str,
+    pub generation: &'a str,
+}
 
 /// Where a rule keeps what it remembers about events.
 pub(crate) fn mark_path(rule: &str, id: &str) -> DocPath {
@@ -44,11 +57,11 @@ pub(crate) fn mark_path(rule: &str, id: &str) -> DocPath {
 }
 
 /// The parent of one generation of an aggregate's groups.
-pub(crate) fn totals_root(rule: &str, generation: &str) -> DocPath {
+pub(crate) fn totals_root(Id { rule, generation }: Id) -> DocPath {
     DocPath::bookkeeping(&format!("totals.{rule}.{generation}"))
 }
 
-pub(crate) fn checkpoint_path(rule: &str, generation: &str) -> DocPath {
+pub(crate) fn checkpoint_path(Id { rule, generation }: Id) -> DocPath {
     DocPath::bookkeeping(&format!("backfill.{rule}.{generation}"))
 }
 

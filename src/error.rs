@@ -49,6 +49,11 @@ impl Error {
         self.fate != Fate::Park
     }
 
+    /// The same failure, but never one that parks.
+    pub(crate) fn retried(self) -> Self {
+        if self.is_retry() { self } else { Self { fate: Fate::Retry, ..self } }
+    }
+
     pub(crate) fn context(self, context: impl fmt::Display) -> Self {
         Self { message: format!("{context}: {}", self.message), ..self }
     }

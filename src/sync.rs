@@ -17,7 +17,7 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// A job that runs once for all who ask meanwhile, and goes on if they give up.
 pub(crate) struct Flight<T>(Arc<Mutex<Option<Running<T>>>>);
 
-type Running<T> = Shared<BoxFuture<'static, Result<T>>>;
+pub(crate) type Running<T> = Shared<BoxFuture<'static, Result<T>>>;
 
 impl<T> Default for Flight<T> {
     fn default() -> Self {

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::output::{self, Billed, Format, Meter, counted, line, program};
-use super::{Context, Ended, Exit};
+use super::{Context, Ended, Exit, dry_run};
 use crate::engine::{Engine, Route};
 use crate::upkeep::{self, Options, Summary, Upkeep};
 
@@ -12,9 +12,12 @@ pub(super) struct Backfill {
     /// The rules to backfill [default: all that are not paused]
     #[arg(value_name = "RULE")]
     rules: Vec<String>,
-    /// Also bring back deleted targets that still have members
+    /// Also create targets that have members and may have been deleted
     #[arg(long)]
     create_targets: bool,
+    /// Show what would change, and write nothing
+    #[arg(long)]
+    dry_run: bool,
     #[command(flatten)]
     format: Format,
 }
@@ -57,11 +60,14 @@ impl Backfill {
         let mut rules = Vec::new();
         for (route, upkeep) in chosen(&engine, &self.rules)? {
             match self.rules.is_empty()
-                && engine.site(route).database.control.current().await?.is_paused(&route.name)
+                && engine.site(route).preview().await?.is_paused(route.filing.name())
             {
                 true => output::warning(format!("`{}` is paused, and left alone", route.name)),
                 false => rules.push((route, upkeep)),
             }
+        }
+        if self.dry_run {
+            return dry_run::run(&engine, &rules, self.create_targets, self.format).await;
         }
         let meter = Meter::new();
         let summaries =
@@ -87,14 +93,15 @@ impl Pause {
 impl Resume {
     pub(super) async fn run(self, context: Context) -> Ended {
         let (engine, meter) = (context.engine().await?, Meter::new());
-        let site = engine.site(engine.rules.find(&self.rule).map_err(Exit::Usage)?);
+        let route = engine.rules.find(&self.rule).map_err(Exit::Usage)?;
         meter.advance(&self.rule, 0);
-        let summary = upkeep::resume(site, &|rule, read| meter.advance(rule, read)).await?;
+        let summaries =
+            upkeep::resume(&engine, route, &|rule, read| meter.advance(rule, read)).await?;
         drop(meter);
         if !self.format.json {
             line(format!("`{}` is on.", self.rule));
         }
-        finish(&engine, summary.as_slice(), self.format)
+        finish(&engine, &summaries, self.format)
     }
 }
 
@@ -103,7 +110,7 @@ fn finish(engine: &Engine, summaries: &[Summary], format: Format) -> Ended {
     if format.json {
         return output::json(&report);
     }
-    for Summary { rule, scanned, corrected, resumed, warnings } in summaries {
+    for Summary { rule, scanned, corrected, resumed, warnings, .. } in summaries {
         let start = if *resumed { ", from where the last run stopped" } else { "" };
         line(format!(
             "{rule}: {} read{start}, {}",

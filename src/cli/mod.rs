@@ -4,6 +4,7 @@ mod backfill;
 mod check;
 mod decode;
 mod dev;
+mod dry_run;
 mod failed;
 mod init;
 mod output;

@@ -8,9 +8,12 @@ use crate::upkeep::{self, SweepOptions};
 
 #[derive(clap::Args)]
 pub(super) struct Sweep {
-    /// How long a replaced or deleted rule must have been out of use before its totals go
-    #[arg(long, value_name = "SECONDS", default_value_t = 3600)]
-    grace: u32,
+    /// How long a replaced rule must have been out of use before its totals go [default: 3600]
+    #[arg(long, value_name = "SECONDS")]
+    grace: Option<u32>,
+    /// Delete the totals of a rule that no service runs any more
+    #[arg(long, value_name = "RULE")]
+    forget: Vec<String>,
     /// Leave expired bookkeeping to TTL policies, and do not read it
     #[arg(long)]
     leave_to_ttl: bool,
@@ -21,12 +24,22 @@ pub(super) struct Sweep {
 impl Sweep {
     pub(super) async fn run(self, context: Context) -> Ended {
         let (engine, meter) = (context.engine().await?, Meter::new());
+        for name in &self.forget {
+            let mut known = false;
+            for (_, database) in engine.databases() {
+                known |= database.control.current().await?.rules.contains_key(name);
+            }
+            if !known {
+                output::warning(format!("nothing is stored of a rule `{name}`"));
+            }
+        }
         let options = SweepOptions {
-            grace: Duration::from_secs(self.grace.into()),
+            grace: self.grace.map(|seconds| Duration::from_secs(seconds.into())),
+            forget: self.forget,
             leave_to_ttl: self.leave_to_ttl,
         };
         let swept =
-            upkeep::sweep(&engine, options, &|rule, read| meter.advance(rule, read)).await?;
+            upkeep::sweep(&engine, &options, &|rule, read| meter.advance(rule, read)).await?;
         drop(meter);
         let billed = Billed::new(&engine, &swept);
         if self.format.json {
@@ -38,7 +51,9 @@ impl Sweep {
             swept.expired_bookkeeping, swept.leftover_bookkeeping
         ));
         for rule in &swept.kept {
-            line(format!("Kept another version of `{rule}`, which was in use lately."));
+            line(format!(
+                "Kept totals of `{rule}`, which another revision or service may use; `--forget {rule}` deletes them."
+            ));
         }
         swept.warnings.iter().for_each(output::warning);
         billed.print_cost();

@@ -12,7 +12,7 @@ use super::{Context, Ended, Exit, backfill};
 use crate::connection::COMMAND_TIMEOUT;
 use crate::sync::lock;
 use crate::text::excerpt;
-use crate::upkeep::{self, Finding};
+use crate::upkeep::{self, Check, Finding};
 use crate::value::json::Form;
 
 #[derive(clap::Args)]
@@ -28,7 +28,7 @@ pub(super) struct Verify {
 }
 
 #[derive(Serialize)]
-struct Wrong<'a> {
+pub(super) struct Wrong<'a> {
     rule: &'a str,
     document: String,
     field: String,
@@ -39,25 +39,25 @@ struct Wrong<'a> {
 }
 
 impl<'a> Wrong<'a> {
-    fn new(rule: &'a str, Finding { document, field, found, right }: Finding) -> Self {
+    pub(super) fn new(rule: &'a str, Finding { document, field, found, right }: Finding) -> Self {
         let [found, right] =
             [found, right].map(|value| value.map(|value| Form::Plain.encode(&value)));
         Self { rule, document: document.to_string(), field: field.to_string(), found, right }
     }
 
     fn render(&self) -> String {
-        let show = |value: &Option<Json>| {
-            value.as_ref().map_or("absent".into(), |json| excerpt(&json.to_string()).into_owned())
-        };
-        format!(
-            "{}: {}: {} is {}, and should be {}",
-            self.rule,
-            self.document,
-            self.field,
-            show(&self.found),
-            show(&self.right)
-        )
+        let Self { rule, document, field, found, right } = self;
+        format!("{rule}: {document}: {field} is {}, and should be {}", show(found), show(right))
     }
+
+    pub(super) fn render_change(&self) -> String {
+        let Self { document, field, found, right, .. } = self;
+        format!("{document}: {field}: {} → {}", show(found), show(right))
+    }
+}
+
+fn show(value: &Option<Json>) -> String {
+    value.as_ref().map_or("absent".into(), |json| excerpt(&json.to_string()).into_owned())
 }
 
 impl Verify {
@@ -66,7 +66,7 @@ impl Verify {
         let engine = connection.engine(rules, COMMAND_TIMEOUT);
         let (count, findings, mut notes) =
             (AtomicUsize::new(0), Mutex::new(Vec::new()), Vec::new());
-        let wait = Duration::from_secs(self.wait.into());
+        let check = Check::after(Duration::from_secs(self.wait.into()));
         for (route, upkeep) in backfill::chosen(&engine, &self.rules)? {
             let sink = |finding| {
                 count.fetch_add(1, Ordering::Relaxed);
@@ -75,7 +75,7 @@ impl Verify {
                     (wrong, false) => meter.line(wrong.render()),
                 }
             };
-            let found = upkeep::verify(engine.site(route), upkeep, wait, &sink, &|rule, read| {
+            let found = upkeep::verify(engine.site(route), upkeep, check, &sink, &|rule, read| {
                 meter.advance(rule, read)
             })
             .await;

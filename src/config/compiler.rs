@@ -8,7 +8,7 @@ use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
 use super::{OneOrMany, Problem, Settings, shapes};
-use crate::engine::Route;
+use crate::engine::{Filing, Route};
 use crate::expr::{Expr, Template, Vocabulary};
 use crate::route::{Glob, Pattern, Segment, Selection};
 use crate::rules::Rule;
@@ -74,7 +74,8 @@ impl RuleKind {
 
 pub(crate) struct Compiler<'a> {
     text: &'a str,
-    pub name: &'a str,
+    name: &'a str,
+    pub filing: Filing,
     line: usize,
     table: &'a DeTable<'a>,
     pub database: String,
@@ -97,6 +98,7 @@ impl<'a> Compiler<'a> {
         Self {
             text,
             name: name.get_ref(),
+            filing: Filing::new(name.get_ref()),
             line: text::line_at(text.as_bytes(), name.span().start),
             table,
             database: database.to_owned(),
@@ -126,7 +128,21 @@ impl<'a> Compiler<'a> {
             excluded: self.patterns("exclude", &exclude),
         };
         let rule = (kind.compile)(&mut self).filter(|_| !self.failed)?;
-        Some(Route::new(self.name, &self.database, self.source, Some(self.line), rule))
+        let generation = match rule.upkeep() {
+            Some(upkeep) => upkeep.generation().to_owned(),
+            None => {
+                let keys = self.read::<Json>().to_string();
+                self.generation([kind.name.to_owned(), keys])
+            }
+        };
+        Some(Route::new(
+            self.filing,
+            generation,
+            &self.database,
+            self.source,
+            Some(self.line),
+            rule,
+        ))
     }
 
     fn check_keys(&mut self, kind: &RuleKind) {

@@ -1,5 +1,6 @@
 //! Runs the rules that match a change. This is the one place that retries and parks.
 
+mod authors;
 pub(crate) mod chain;
 mod context;
 mod control;
@@ -20,6 +21,7 @@ use tracing::Instrument;
 use crate::auth::Auth;
 use crate::error::Fate;
 use crate::event::Change;
+use crate::graph::How;
 use crate::metrics::Metrics;
 use crate::route::Captures;
 use crate::rules::Plan;
@@ -27,11 +29,14 @@ use crate::store::Store;
 use crate::upkeep::Starter;
 use crate::{Error, Result};
 
+pub(crate) use authors::{Difference, kind_of};
 pub(crate) use context::{Cx, Database, Site, Warnings, duplicate};
-pub(crate) use control::{Board, CONTROL_TTL, Control, Mode, RuleState, Stage};
+pub(crate) use control::{
+    Board, CONTROL_TTL, Control, Generation, HEARTBEAT, Mode, Revision, Stage,
+};
 pub(crate) use report::listed;
 pub use report::{Outcome, Report};
-pub(crate) use rule_set::{Route, RuleSet};
+pub(crate) use rule_set::{Filing, Route, RuleSet};
 
 /// The time to answer an event in, leaving room inside Eventarc's 10 s.
 pub(crate) const DEADLINE: Duration = Duration::from_secs(8);
@@ -67,7 +72,7 @@ impl Engine {
         let metrics = Metrics::new();
         let database = |name: &str| (name.to_owned(), Database::new(open(name), &metrics));
         let databases = rules.databases().into_iter().map(database).collect();
-        Arc::new(Self { rules, metrics, starter: Starter::default(), databases, auth })
+        Arc::new(Self { starter: Starter::new(&rules), rules, metrics, databases, auth })
     }
 
     pub(crate) fn databases(&self) -> impl Iterator<Item = (&str, &Database)> {
@@ -148,10 +153,9 @@ impl Engine {
                     pause_briefly(tries).await
                 }
                 Err(error) if error.fate == Fate::Park => {
-                    let stored = parked::park_change(cx, &error).await;
-                    stored
-                        .map_err(|cause| cause.context(format!("{error}; and parking failed")))?;
-                    return Ok(Outcome::Parked.because(error));
+                    let failed =
+                        |cause: Error| cause.context(format!("{error}; and parking failed"));
+                    return parked::park_change(cx, &error).await.map_err(failed);
                 }
                 other => return other,
             }
@@ -166,41 +170,64 @@ impl Engine {
         if cx.change.is_empty() {
             return Ok(Outcome::Unchanged.because("the write changed nothing"));
         }
+        let difference = cx.unread_difference();
+        let stamps = route.neighbours.iter().filter(|claim| claim.how.is_stamp());
+        if difference.as_ref().is_some_and(|difference| difference.is_explained_by(stamps)) {
+            return Ok(only_stamps());
+        }
         let work = match route.rule.plan(cx) {
             Plan::Done(report) => return Ok(report),
             Plan::Run(work) => work,
         };
-        match self.admit(cx.site).await? {
-            true => work.await,
-            false if cx.replay => Err(Error::retry("the rule is paused")),
-            false => Ok(Outcome::Skipped.because("the rule is paused")),
+        match self.admit(cx.site).await {
+            Ok(true) => {}
+            Ok(false) if cx.replay => return Err(Error::retry("the rule is paused")),
+            Ok(false) => return Ok(Outcome::Skipped.because("the rule is paused")),
+            // A rule that only watches has no need of Firestore otherwise.
+            Err(_) if route.footprint.effects.is_empty() => return work.await,
+            Err(error) => return Err(error),
         }
+        if let Some(difference) = &difference
+            && cx.site.rules_made(difference, cx.change.time(), How::is_stamp).await?
+        {
+            return Ok(only_stamps());
+        }
+        let report = work.await?;
+        parked::clear(cx).await?;
+        // Its work may have brought a newer board, and this may be the last event for long.
+        if route.rule.reads_control_itself() && self.is_due(cx.site) {
+            self.start_rule(route).await?;
+        }
+        Ok(report)
     }
 
     /// Whether the rule is on. Waits for its start, where one is due.
     async fn admit(self: &Arc<Self>, site: Site<'_>) -> Result<bool> {
         let Site { route, database, .. } = site;
-        let known = database.control.last_known();
-        let running = known.is_some_and(|board| {
-            !board.is_paused(&route.name) && !self.starter.is_due(site, &board)
-        });
-        if running && route.rule.reads_control_itself() {
+        let is_on = |board: &Board| !board.is_paused(route.filing.name());
+        if route.rule.reads_control_itself()
+            && !self.is_due(site)
+            && database.control.last_known().is_some_and(|(board, _)| is_on(&board))
+        {
             return Ok(true);
         }
-        let board = match database.control.current().await {
-            // A rule that only watches has no need of Firestore otherwise.
-            Err(_) if route.footprint.effects.is_empty() => return Ok(true),
-            board => board?,
-        };
-        if self.starter.is_due(site, &board)
-            && let Err(error) = self.start().await
-            // The failure may be another rule's.
-            && database.control.last_known().is_none_or(|board| self.starter.is_due(site, &board))
-        {
-            return Err(error);
+        let mut board = database.control.current().await?;
+        if self.starter.is_due(route, &board, board.read_at) {
+            self.start_rule(route).await?;
+            board = database.control.current().await?;
         }
-        Ok(!board.is_paused(&route.name))
+        Ok(is_on(&board))
     }
+
+    /// By the board as it was last read.
+    fn is_due(&self, site: Site<'_>) -> bool {
+        let known = site.database.control.last_known();
+        known.is_none_or(|(board, now)| self.starter.is_due(site.route, &board, now))
+    }
+}
+
+fn only_stamps() -> Report {
+    Outcome::Unchanged.because("only timestamps changed, which is no edit")
 }
 
 /// Waits a random time that grows with each try, so that rivals fall out of step.

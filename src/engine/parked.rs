@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Cx;
-use crate::bookkeeping::{self, CHUNKS, FAILED};
-use crate::event::{Attributes, DocPath};
+use super::{Board, Cx, HEARTBEAT, Outcome, Report, duplicate};
+use crate::bookkeeping::{self, CHUNKS, FAILED, POSITION};
+use crate::event::{Attributes, DocPath, Document};
 use crate::store::{At, Db, Query, Scan, Write};
 use crate::value::{Timestamp, Value};
 use crate::{Error, Result, hash};
@@ -34,17 +34,58 @@ pub(crate) struct Parked {
     pub digest: String,
 }
 
-pub(super) async fn park_change(cx: &Cx<'_>, error: &Error) -> Result {
-    let (rule, (attributes, body)) = (&cx.site.route.name, cx.change.to_parts());
+/// A parked event outlives its dedup document, so it must not stay once the change is applied.
+pub(super) async fn park_change(cx: &Cx<'_>, error: &Error) -> Result<Report> {
+    let (route, (attributes, body)) = (cx.site.route, cx.change.to_parts());
+    let acts_once = route.rule.upkeep().is_none();
+    if acts_once && !may_be_parked(cx) {
+        // With room to spare, so that a flood of failures does not fight over the board.
+        let until = Some(cx.change.time().max(cx.db().now()).plus(HEARTBEAT));
+        let note = |board: &mut Board| {
+            let state = board.rule(route.filing.name());
+            if state.parked_until < Some(cx.change.time()) {
+                state.parked_until = until;
+            }
+        };
+        cx.site.database.control.update(note).await?;
+    }
     let parked = Parked {
-        id: hash::id([rule, cx.change.key()]),
-        rule: Some(rule.clone()),
+        id: id_of(cx),
+        rule: Some(route.name.clone()),
         document: Some(cx.change.path().to_string()),
         reason: error.to_string(),
         attributes: Some(attributes),
         ..Parked::default()
     };
-    parked.store(cx.db(), &body.encode()).await
+    parked.store(cx.db(), &body.encode()).await?;
+    let finished = |dedup: Document| !dedup.fields.contains_key(POSITION);
+    if acts_once && cx.db().get(&cx.dedup_path()).await?.is_some_and(finished) {
+        Parked::remove_id(cx.db(), &id_of(cx)).await?;
+        return Ok(duplicate());
+    }
+    Ok(Outcome::Parked.because(error))
+}
+
+/// Removes the parked event, if any, of a change that another delivery has now seen through.
+pub(super) async fn clear(cx: &Cx<'_>) -> Result {
+    if cx.site.route.rule.upkeep().is_none() && !cx.replay && may_be_parked(cx) {
+        let id = id_of(cx);
+        if cx.db().get(&Parked::path_of(&id)).await?.is_some() {
+            Parked::remove_id(cx.db(), &id).await?;
+        }
+    }
+    Ok(())
+}
+
+fn id_of(cx: &Cx) -> String {
+    hash::id([&cx.site.route.name, cx.change.key()])
+}
+
+fn may_be_parked(cx: &Cx) -> bool {
+    cx.site.database.control.last_known().is_some_and(|(board, _)| {
+        let state = board.rules.get(cx.site.route.filing.name());
+        state.is_some_and(|state| state.parked_until >= Some(cx.change.time()))
+    })
 }
 
 pub(crate) async fn park_request(
@@ -113,7 +154,11 @@ impl Parked {
     }
 
     pub(crate) async fn remove(&self, db: &Db) -> Result {
-        let path = Self::path_of(&self.id);
+        Self::remove_id(db, &self.id).await
+    }
+
+    async fn remove_id(db: &Db, id: &str) -> Result {
+        let path = Self::path_of(id);
         let mut writes = vec![Write::delete(path.clone())];
         let mut scan = Scan::new(Query::below(Some(path), Some(CHUNKS)));
         while let Some(page) = scan.next(db, &At::Now).await? {

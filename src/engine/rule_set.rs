@@ -1,43 +1,77 @@
 //! All of a service's rules and handlers, checked against each other.
 
 use std::collections::HashSet;
+use std::sync::{Arc, OnceLock};
 
+use crate::bookkeeping::Id;
 use crate::config::Problem;
 use crate::event::DocPath;
-use crate::graph::{self, Effect, Footprint};
+use crate::graph::{self, Claim, Footprint, Outline};
 use crate::route::{Captures, Router, Selection};
 use crate::rules::Rule;
+
+/// The name that a rule's bookkeeping is filed under: its own, unless it has been renamed.
+#[derive(Clone, Debug)]
+pub(crate) struct Filing {
+    own: String,
+    settled: Arc<OnceLock<String>>,
+}
+
+impl Filing {
+    pub(crate) fn new(own: &str) -> Self {
+        Self { own: own.to_owned(), settled: Arc::default() }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        self.settled().unwrap_or(&self.own)
+    }
+
+    pub(super) fn settled(&self) -> Option<&str> {
+        self.settled.get().map(String::as_str)
+    }
+
+    pub(super) fn settle(&self, name: String) {
+        self.settled.get_or_init(|| name);
+    }
+}
 
 /// A rule or a handler, with the changes that it is for.
 pub(crate) struct Route {
     pub name: String,
+    pub filing: Filing,
+    /// A hash of what the rule means.
+    pub generation: String,
     pub database: String,
     pub source: Selection,
     /// Its line in the configuration. A Rust handler has none.
     pub line: Option<usize>,
     pub rule: Box<dyn Rule>,
     pub footprint: Footprint,
+    pub outline: Arc<Outline>,
     /// Whether its writes might trigger it again.
     pub on_cycle: bool,
     /// What other rules write on its source documents.
-    pub neighbours: Vec<Effect>,
+    pub neighbours: Vec<Claim>,
     /// The rules that its writes can set off.
     pub feeds: Vec<String>,
 }
 
 impl Route {
     pub(crate) fn new(
-        name: &str,
+        filing: Filing,
+        generation: String,
         database: &str,
         source: Selection,
         line: Option<usize>,
         rule: Box<dyn Rule>,
     ) -> Self {
         let footprint = rule.footprint(&source);
-        let (name, database) = (name.to_owned(), database.to_owned());
         Self {
-            name,
-            database,
+            name: filing.own.clone(),
+            filing,
+            generation,
+            database: database.to_owned(),
+            outline: Arc::new(Outline::new(&source, &footprint)),
             source,
             line,
             rule,
@@ -46,6 +80,10 @@ impl Route {
             neighbours: Vec::new(),
             feeds: Vec::new(),
         }
+    }
+
+    pub(crate) fn id(&self) -> Id<'_> {
+        Id { rule: self.filing.name(), generation: &self.generation }
     }
 
     pub(crate) fn is_handler(&self) -> bool {

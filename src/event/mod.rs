@@ -17,7 +17,7 @@ pub(crate) use body::Body;
 pub(crate) use cloud::{Attributes, TYPE_PREFIX};
 pub use document::Document;
 pub use path::escape_id;
-pub(crate) use path::{BOOKKEEPING, DocPath, Name, count_ids, id_problem};
+pub(crate) use path::{BOOKKEEPING, DocPath, Name, count_ids, escape_name, id_problem};
 pub(crate) use size::parse_json;
 pub(crate) use unusable::Unusable;
 

@@ -93,16 +93,20 @@ pub(crate) fn count_ids(path: &str) -> Result<usize, String> {
 }
 
 pub(crate) fn id_problem(id: &str) -> Option<&'static str> {
-    // Documents that came from Datastore have IDs such as `__id7__`.
-    let number = id.strip_prefix("__id").and_then(|rest| rest.strip_suffix("__"));
-    let numeric = number.is_some_and(|n| n.parse::<i64>().is_ok());
     match id {
         "" => Some("has an empty segment"),
         "." | ".." => Some("has a segment `.` or `..`"),
-        _ if is_reserved(id) && !numeric => Some("has a segment of the reserved form `__x__`"),
+        _ if is_reserved(id) && number_in(id).is_none() => {
+            Some("has a segment of the reserved form `__x__`")
+        }
         _ if id.len() > MAX_ID_BYTES => Some("has a segment longer than 1,500 bytes"),
         _ => None,
     }
+}
+
+/// Documents that came from Datastore have numbers for IDs, which read as `__id7__`.
+fn number_in(id: &str) -> Option<i64> {
+    id.strip_prefix("__id")?.strip_suffix("__")?.parse().ok()
 }
 
 /// Makes data safe to use as one segment of a path.
@@ -116,6 +120,14 @@ pub(crate) fn id_problem(id: &str) -> Option<&'static str> {
 /// assert_eq!(afterwrite::escape_id(".."), "%2E%2E");
 /// ```
 pub fn escape_id(text: &str) -> String {
+    match number_in(text) {
+        Some(number) if number != 0 && text == format!("__id{number}__") => text.to_owned(),
+        _ => escape_name(text),
+    }
+}
+
+/// Like `escape_id`, for where `__id7__` is reserved too: a collection's ID, or a map's key.
+pub(crate) fn escape_name(text: &str) -> String {
     if !text.contains('/') && !is_reserved(text) && !matches!(text, "." | "..") {
         return text.to_owned();
     }

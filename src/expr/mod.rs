@@ -71,9 +71,9 @@ impl Expr {
         event.any(|input| input.path.names().first().is_none_or(wanted))
     }
 
-    /// Whether two changes to one document may give different values.
+    /// Whether two changes may give different values.
     pub(crate) fn varies(&self) -> bool {
-        self.inputs.iter().any(|input| input.root.is_document() || input.root == Root::Event)
+        !self.inputs.is_empty()
     }
 
     /// Its value, if that depends on nothing.

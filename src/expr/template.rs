@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::{Expr, Scope, Vocabulary};
-use crate::event::{self, BOOKKEEPING, DocPath, Name, escape_id};
-use crate::route::{Glob, Pattern};
+use super::{Expr, Input, Root, Scope, Vocabulary};
+use crate::event::{self, BOOKKEEPING, DocPath, Name, escape_id, escape_name};
+use crate::route::{Glob, Pattern, Selection};
 use crate::value::Value;
 
 /// Lists in several placeholders multiply; this bounds the memory that takes.
@@ -125,13 +125,38 @@ impl Template {
         self.exprs().any(|expr| expr.fields().next().is_some())
     }
 
-    /// Whether the path takes anything from wildcards or fields, as one to a user or a post does.
+    /// Whether the path takes anything from an ID or a field, as one to a user or a post does.
     pub(crate) fn names_an_entity(&self) -> bool {
+        let general = |input: &Input| {
+            let member = input.path.names().first().map(String::as_str);
+            input.root == Root::Meta
+                && matches!(member, Some("collection" | "collectionId" | "createTime"))
+        };
         self.parts().any(|part| match part {
             Part::Text(_) => false,
             Part::Wildcard(_) | Part::Segments { .. } => true,
-            Part::Expr(expr) => expr.inputs.iter().any(|input| input.root != super::Root::Meta),
+            Part::Expr(expr) => !expr.inputs.iter().all(general),
         })
+    }
+
+    /// Whether the path alone shows `document` to be a target of some possible source: it is the
+    /// one document named, or an entity in a collection that is named.
+    pub(crate) fn stands_for(&self, document: &DocPath, source: &Selection) -> bool {
+        let mut pattern = self.pattern();
+        let named = matches!(
+            pattern.globs().collect::<Vec<_>>()[..],
+            [.., Glob::Literal(_), Glob::One { .. } | Glob::Literal(_)]
+        );
+        if pattern.segments.len() == self.segments.len() {
+            for (segment, parts) in pattern.segments.iter_mut().zip(&self.segments) {
+                if let [Part::Wildcard(name)] = &parts[..] {
+                    segment.name = Some(name.clone());
+                }
+            }
+        }
+        named
+            && (self.names_an_entity() || self.exprs().next().is_none())
+            && pattern.captures(document).is_some_and(|captures| source.could_capture(&captures))
     }
 
     /// A pattern that matches every path that this can give.
@@ -204,8 +229,9 @@ impl Template {
                 (_, "") => path.to_owned(),
                 ("", BOOKKEEPING) => id.replacen('_', "%5F", 1),
                 ("", _) if verbatim => id.to_owned(),
-                ("", _) => escape_id(id),
+                ("", _) => escape_name(id),
                 _ if verbatim => format!("{path}/{id}"),
+                _ if path.split('/').count() % 2 == 0 => format!("{path}/{}", escape_name(id)),
                 _ => format!("{path}/{}", escape_id(id)),
             })?;
         }

@@ -1,6 +1,7 @@
 //! What a rule reads and writes, as far as that is known before it runs.
 
-use crate::event::{DocPath, Kind};
+use super::How;
+use crate::event::Kind;
 use crate::route::Selection;
 use crate::value::{FieldPath, Value};
 
@@ -11,6 +12,8 @@ pub(crate) struct Footprint {
     /// Whether it needs to know who made a change.
     pub auth: bool,
     pub effects: Vec<Effect>,
+    /// For a rule that acts on edits: the stamps whose change it must see all the same.
+    pub stamps_read: Option<Vec<FieldPath>>,
 }
 
 /// Writes that share a cause and a place.
@@ -48,13 +51,14 @@ pub(crate) enum Creates {
 #[derive(Clone, Debug)]
 pub(crate) struct Written {
     pub path: FieldPath,
+    pub how: How,
     /// The only value ever written, if there is one.
     pub constant: Option<Value>,
 }
 
 impl Written {
-    pub(crate) fn any(path: &FieldPath) -> Self {
-        Self { path: path.clone(), constant: None }
+    pub(crate) fn any(path: &FieldPath, how: How) -> Self {
+        Self { path: path.clone(), how, constant: None }
     }
 }
 
@@ -76,19 +80,5 @@ impl Fires {
 impl Effect {
     pub(super) fn depends_on(&self, field: &FieldPath) -> bool {
         self.reads.as_ref().is_none_or(|reads| reads.iter().any(|read| read.overlaps(field)))
-    }
-
-    /// Whether this effect could have left `value` in that field of that document.
-    pub(crate) fn explains(
-        &self,
-        document: &DocPath,
-        field: &FieldPath,
-        value: Option<&Value>,
-    ) -> bool {
-        let fits = |own: &Written| {
-            own.path != *field || own.constant.is_none() || own.constant.as_ref() == value
-        };
-        self.fields.iter().any(|own| own.path.contains(field) && fits(own))
-            && self.place.as_ref().is_some_and(|place| place.contains(document))
     }
 }

@@ -1,5 +1,6 @@
 //! How rules affect each other: which cannot settle, and which write the same field.
 
+mod claim;
 mod footprint;
 mod triggers;
 
@@ -9,6 +10,7 @@ use crate::config::Problem;
 use crate::engine::Route;
 use crate::event::Kind;
 
+pub(crate) use claim::{Claim, How, Outline};
 pub(crate) use footprint::{Creates, Effect, Fires, Footprint, Written};
 pub(crate) use triggers::{Trigger, triggers};
 
@@ -51,9 +53,11 @@ pub(crate) fn analyse(routes: &mut [Route], problems: &mut Vec<Problem>) {
         feeds.extend(links[position].iter().map(|(to, _)| nodes[*to].route.name.clone()));
     }
     let neighbours = |(index, route): (usize, &Route)| {
+        let others = routes.iter().enumerate();
         let others =
-            nodes.iter().filter(|node| node.index != index && !node.effect.fields.is_empty());
-        others.filter(|node| writes_into(node, route)).map(|node| node.effect.clone()).collect()
+            others.filter(|(other, found)| *other != index && found.database == route.database);
+        let claims = others.flat_map(|(_, other)| &other.outline.claims);
+        claims.filter(|claim| claim.place.overlaps(&route.source)).cloned().collect()
     };
     let neighbours: Vec<_> = routes.iter().enumerate().map(neighbours).collect();
     for ((route, flow), neighbours) in routes.iter_mut().zip(flows).zip(neighbours) {

@@ -10,7 +10,7 @@ use super::extract::{Call, Needs};
 use super::{Handler, Tx};
 use crate::Result;
 use crate::config::{self, Problem};
-use crate::engine::{Cx, Report, Route};
+use crate::engine::{Cx, Filing, Report, Route};
 use crate::event::Kind;
 use crate::graph::{Effect, Footprint};
 use crate::route::{Pattern, Selection};
@@ -106,10 +106,12 @@ impl Registration {
         (self.declare)(&mut needs);
         let Needs { auth, writes, problems: found, .. } = needs;
         found.into_iter().for_each(report);
-        let footprint =
-            Footprint { on, auth, effects: Vec::from_iter(writes.then(Effect::default)) };
+        let effects = Vec::from_iter(writes.then(Effect::default));
+        let footprint = Footprint { on, auth, effects, stamps_read: None };
         let rule = Registered { footprint, function, states: states.clone() };
-        Some(Route::new(&name, &database, source, None, Box::new(rule)))
+        // Code has no meaning that could be hashed, so a handler is known by its name alone.
+        let generation = crate::hash::id(["handler", &name])[..12].to_owned();
+        Some(Route::new(Filing::new(&name), generation, &database, source, None, Box::new(rule)))
     }
 }
 

@@ -14,7 +14,7 @@ use axum::response::{IntoResponse, Response};
 use tokio::time::{Instant, timeout_at};
 use tracing::Instrument;
 
-use crate::connection::Connection;
+use crate::connection::{Connection, service_name};
 use crate::engine::{DEADLINE, Delivery, Engine, parked};
 use crate::event::{BOOKKEEPING, Change, Unusable};
 use crate::{Error, Result};
@@ -35,6 +35,7 @@ pub(crate) struct Endpoint {
 impl Endpoint {
     /// Also starts new rules, without waiting: an event that needs one waits for it, or retries it.
     pub(crate) fn start(engine: Arc<Engine>, connection: Connection) -> Arc<Self> {
+        engine.starter.serve(&service_name());
         let starting = engine.clone();
         tokio::spawn(async move {
             starting.start().await.inspect_err(|error| tracing::warn!("{error}"))

@@ -6,6 +6,8 @@ mod router;
 #[cfg(test)]
 mod tests;
 
+use serde::{Deserialize, Serialize};
+
 use crate::event::DocPath;
 
 pub(crate) use pattern::{Glob, Pattern, Segment};
@@ -15,7 +17,7 @@ pub(crate) use router::Router;
 pub(crate) type Captures = Vec<(String, String)>;
 
 /// The documents that a rule is about.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Selection {
     pub patterns: Vec<Pattern>,
     pub excluded: Vec<Pattern>,
@@ -42,6 +44,21 @@ impl Selection {
 
     pub(crate) fn captures(&self, path: &DocPath) -> Option<Captures> {
         self.find(path).map(|(_, captures)| captures)
+    }
+
+    /// Whether one of its documents could give the wildcards these values.
+    pub(crate) fn could_capture(&self, captures: &Captures) -> bool {
+        let bind = |Segment { name, glob }: &Segment| match captures
+            .iter()
+            .find(|(captured, _)| Some(captured) == name.as_ref())
+        {
+            Some((_, id)) => glob.matches(id).then(|| Glob::Literal(id.clone())),
+            None => Some(glob.clone()),
+        };
+        let bound =
+            |pattern: &Pattern| pattern.segments.iter().map(bind).collect::<Option<Vec<_>>>();
+        let mut narrowed = self.patterns.iter().filter_map(bound).map(Pattern::of);
+        narrowed.any(|pattern| !self.excluded.iter().any(|excluded| excluded.covers(&pattern)))
     }
 
     /// Whether some document may be in both. Errs towards yes.

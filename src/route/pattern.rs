@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
 use super::Captures;
 use crate::event::{BOOKKEEPING, DocPath, id_problem};
 
@@ -187,5 +189,20 @@ impl fmt::Display for Pattern {
             None => glob.to_string(),
         });
         f.write_str(&segments.collect::<Vec<_>>().join("/"))
+    }
+}
+
+impl Serialize for Pattern {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// Without the checks on what a user writes: a target's pattern need not pass them.
+impl<'de> Deserialize<'de> for Pattern {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        let segments = text.split('/').map(Segment::parse).collect::<Result<_, _>>();
+        Ok(Self { segments: segments.map_err(de::Error::custom)? })
     }
 }

@@ -7,7 +7,7 @@ use super::{Plan, Rule};
 use crate::config::{Compiler, Spec};
 use crate::engine::{Cx, Outcome, Report, duplicate};
 use crate::event::{Document, Kind, fields_of};
-use crate::graph::{Effect, Fires, Footprint, Written};
+use crate::graph::{Effect, Fires, Footprint, How, Written};
 use crate::route::Selection;
 use crate::store::{At, Conflicts, Edit, Guard, Write};
 use crate::value::FieldPath;
@@ -91,12 +91,12 @@ impl Rule for Claims {
         let effect = Effect {
             certain: true,
             place: Some(source.clone()),
-            fields: vec![Written::any(&stamp)],
+            fields: vec![Written::any(&stamp, How::Receipt)],
             fires: Fires::OnAllBut(vec![stamp]),
             exclusive: true,
             ..Effect::default()
         };
-        Footprint { on: Kind::ALL.to_vec(), auth: false, effects: vec![effect] }
+        Footprint { on: Kind::ALL.to_vec(), effects: vec![effect], ..Footprint::default() }
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {

@@ -5,6 +5,7 @@ use serde::Deserialize;
 
 use super::occasion::{Change, Occasion, On};
 use super::{Plan, Rule};
+use crate::bookkeeping::{self, POSITION};
 use crate::config::{Compiler, Spec};
 use crate::engine::{Cx, Outcome, Report, duplicate};
 use crate::event::DocPath;
@@ -13,11 +14,9 @@ use crate::graph::{Creates, Effect, Footprint};
 use crate::route::Selection;
 use crate::store::{At, Conflicts, Guard, Op, Query, Scan, StoreError, Write};
 use crate::value::Value;
-use crate::{Error, Result, bookkeeping};
+use crate::{Error, Result};
 
 const PAGE_DOCUMENTS: u32 = 400;
-/// In the dedup document while the copy is unfinished: the last document copied.
-const COPIED_UP_TO: &str = "copiedUpTo";
 
 /// Copies a collection when a document is created.
 #[derive(Default, Deserialize, JsonSchema)]
@@ -55,25 +54,26 @@ struct Copy {
 /// where it stopped, and no page is copied twice, even if the user has deleted from it.
 async fn copy(cx: &Cx<'_>, from: String, to: String) -> Result<Report> {
     let db = cx.db();
-    if cx.replay {
-        let source = db.get(cx.change.path()).await?;
-        if source.is_none_or(|now| {
-            cx.change.timed && now.create_time != cx.change.document().create_time
-        }) {
-            return Ok(Outcome::Stale.because("the document has been deleted since"));
-        }
-    }
+    let paths = [cx.dedup_path(), cx.change.path().clone()];
     let (mut applied, mut page_size, mut conflicts) = (false, PAGE_DOCUMENTS, Conflicts::default());
     loop {
-        let progress = db.get(&cx.dedup_path()).await?;
+        let mut found = db.get_all(&paths, &At::Now).await?.items.into_iter();
+        let (progress, source) = (found.next().flatten(), found.next().flatten());
         let after = match progress.as_ref().map(bookkeeping::open).transpose()? {
             None => None,
-            Some(fields) => match fields.get(COPIED_UP_TO).and_then(Value::as_str) {
+            Some(fields) => match fields.get(POSITION).and_then(Value::as_str) {
                 Some(path) => DocPath::parse(path).ok(),
                 None if applied => return Ok(Outcome::Applied.because(to)),
                 None => return Ok(duplicate()),
             },
         };
+        let is_gone = match source {
+            None => cx.replay || !cx.is_sample(),
+            Some(now) => !cx.is_sample() && now.create_time != cx.change.document().create_time,
+        };
+        if is_gone {
+            return Ok(Outcome::Stale.because("the document has been deleted since"));
+        }
         let mut scan = Scan::new(Query::collection(&from)).page_size(page_size).after(after);
         let originals = scan.next(db, &At::Now).await?.map(|page| page.items).unwrap_or_default();
 
@@ -81,7 +81,7 @@ async fn copy(cx: &Cx<'_>, from: String, to: String) -> Result<Report> {
         if let (Op::Set(fields), Some(last), false) =
             (&mut mark.op, originals.last(), scan.is_done())
         {
-            fields.insert(COPIED_UP_TO.into(), last.path.as_str().into());
+            fields.insert(POSITION.into(), last.path.as_str().into());
         }
         let paths = originals
             .iter()

@@ -1,18 +1,20 @@
 //! `[derive.NAME]`: fields that follow from the document itself.
 
 use std::borrow::Cow;
+use std::future::ready;
 
 use async_trait::async_trait;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Plan, Rule, in_place};
+use super::in_place::{self, Decision, Needs};
+use super::{Plan, Rule};
 use crate::Result;
 use crate::config::{Compiler, Settings, Spec};
 use crate::engine::{Cx, Outcome, Warnings};
 use crate::event::{Document, Kind};
 use crate::expr::{Expr, Scope};
-use crate::graph::{Effect, Fires, Footprint, Written};
+use crate::graph::{Effect, Fires, Footprint, How, Written};
 use crate::route::{Captures, Selection};
 use crate::store::Edits;
 use crate::text::squeezed;
@@ -87,14 +89,14 @@ impl Rule for Derive {
             // Reading the whole document, as `doc[key]` does, need not mean reading this field.
             certain: expr.fields().all(|read| !read.names().is_empty()),
             place: Some(source.clone()),
-            fields: vec![Written::any(field)],
+            fields: vec![Written::any(field, How::Derived)],
             exclusive: true,
             ..Effect::default()
         };
         Footprint {
             on: vec![Kind::Created, Kind::Updated],
-            auth: false,
             effects: self.fields.iter().map(effect).collect(),
+            ..Footprint::default()
         }
     }
 
@@ -104,7 +106,9 @@ impl Rule for Derive {
             first if first.is_empty() => {
                 Plan::Done(Outcome::Unchanged.because("the derived fields are right"))
             }
-            first => Plan::run(in_place::settle(cx, first, move |current| Ok(edits(current)))),
+            first => Plan::run(in_place::settle(cx, first, move |current| {
+                ready(Ok(Decision::Write(edits(&current))))
+            })),
         }
     }
 
@@ -124,16 +128,22 @@ impl Upkeep for Derive {
     }
 
     async fn backfill(&self, run: &mut Run<'_>) -> Result {
-        in_place::backfill(run, &|document, params, warnings| {
-            self.edits(document, params, warnings)
-        })
-        .await
+        in_place::backfill(run, self).await
     }
 
     async fn verify(&self, audit: &mut Audit<'_>) -> Result {
-        in_place::verify(audit, &|document, params, warnings| {
-            self.edits(document, params, warnings)
-        })
-        .await
+        in_place::verify(audit, self).await
+    }
+}
+
+#[async_trait]
+impl Needs for Derive {
+    async fn of(
+        &self,
+        document: &Document,
+        params: &Captures,
+        warnings: &Warnings,
+    ) -> Result<Edits> {
+        Ok(self.edits(document, params, warnings))
     }
 }

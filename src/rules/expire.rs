@@ -1,15 +1,17 @@
 //! `[expire.NAME]`: fields that `sweep` sets once a document's time has come.
 
+use async_trait::async_trait;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Plan, Rule, in_place};
+use super::in_place::{self, Needs};
+use super::{Plan, Rule};
 use crate::Result;
 use crate::config::{Compiler, Settings, Spec};
 use crate::engine::{Cx, Outcome, Site, Warnings};
 use crate::event::Document;
 use crate::expr::{Expr, Scope};
-use crate::graph::{Effect, Footprint, Written};
+use crate::graph::{Effect, Footprint, How, Written};
 use crate::route::{Captures, Selection};
 use crate::store::{At, Edits, Filter, Operator};
 use crate::upkeep::{Listing, Progress};
@@ -58,42 +60,53 @@ impl Expire {
         let due = Filter { field: self.at.clone(), operator: Operator::Le, value: now.into() };
         let mut listing = Listing::new(&site.route.source).narrowed(due);
         while let Some(page) = listing.next(site.db(), &At::Now).await? {
-            let needs = |document: &_, params: &_, problems: &_| {
-                self.edits(document, params, now, problems)
-            };
-            written += in_place::repair(site.db(), &page.documents, &needs, problems).await?;
+            let needs = Due { rule: self, now };
+            let wrong = in_place::wrong_in(&page.documents, &needs, problems).await?;
+            if !wrong.is_empty() {
+                site.enrol(&site.revision()).await?;
+                site.database.control.await_notice(site.route.id()).await?;
+            }
+            written += in_place::repair(site.db(), wrong, &needs, problems).await?;
             progress(&site.route.name, page.documents.len());
         }
         Ok(written)
     }
+}
 
-    fn edits(
+struct Due<'a> {
+    rule: &'a Expire,
+    now: Timestamp,
+}
+
+#[async_trait]
+impl Needs for Due<'_> {
+    async fn of(
         &self,
         document: &Document,
         params: &Captures,
-        now: Timestamp,
-        problems: &Warnings,
-    ) -> Edits {
-        let due =
-            self.at.get(&document.fields).and_then(Value::as_timestamp).is_some_and(|at| at <= now);
+        warnings: &Warnings,
+    ) -> Result<Edits> {
+        let at = self.rule.at.get(&document.fields).and_then(Value::as_timestamp);
         let edit = |(field, expr): &(FieldPath, Expr)| {
-            let value = problems
+            let value = warnings
                 .check(format_args!("set.{field}"), expr.eval(&Scope::of(document, params)))?;
             in_place::edit(document, field, Some(value))
         };
-        self.fields.iter().filter(|_| due).filter_map(edit).collect()
+        let fields = self.rule.fields.iter().filter(|_| at.is_some_and(|at| at <= self.now));
+        Ok(fields.filter_map(edit).collect())
     }
 }
 
 impl Rule for Expire {
     fn footprint(&self, source: &Selection) -> Footprint {
-        let fields = self
-            .fields
-            .iter()
-            .map(|(path, expr)| Written { path: path.clone(), constant: expr.constant() });
+        let fields = self.fields.iter().map(|(path, expr)| Written {
+            path: path.clone(),
+            how: How::Set,
+            constant: expr.constant(),
+        });
         let effect =
             Effect { place: Some(source.clone()), fields: fields.collect(), ..Effect::default() };
-        Footprint { on: Vec::new(), auth: false, effects: vec![effect] }
+        Footprint { effects: vec![effect], ..Footprint::default() }
     }
 
     fn plan<'a>(&'a self, _: &'a Cx<'a>) -> Plan<'a> {

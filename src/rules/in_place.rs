@@ -1,6 +1,9 @@
 //! What the rules that keep a document's own fields share: compare, then write under a
-//! precondition. They need no bookkeeping.
+//! precondition.
 
+use std::future::ready;
+
+use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::Result;
@@ -11,11 +14,26 @@ use crate::store::{At, Conflicts, Db, Edit, Edits, Guard, MAX_COMMIT_BYTES, Stor
 use crate::upkeep::{Audit, Finding, Listing, Run};
 use crate::value::{FieldPath, Value};
 
-/// Writes in flight, once a page has to be written a document at a time.
-const CONCURRENCY: usize = 16;
+/// Calls in flight, where a page has to be dealt with a document at a time.
+const CONCURRENCY: usize = 32;
 
-/// The edits that a document needs. None, if it is right.
-pub(super) type Needs<'a> = &'a (dyn Fn(&Document, &Captures, &Warnings) -> Edits + Sync);
+/// Says what a document lacks, as it is now and with no event to go by.
+#[async_trait]
+pub(super) trait Needs: Sync {
+    /// None, if it is right.
+    async fn of(
+        &self,
+        document: &Document,
+        params: &Captures,
+        warnings: &Warnings,
+    ) -> Result<Edits>;
+}
+
+/// What to do about a document that has moved on since its event.
+pub(super) enum Decision {
+    Write(Edits),
+    Stop(Report),
+}
 
 /// The edit that gives a field its value, or removes it, unless the field is right already.
 pub(super) fn edit(
@@ -35,49 +53,68 @@ fn guarded(document: &Document, edits: Edits) -> Write {
     Write::merge(document.path.clone(), edits).only_if(Guard::UpdatedAt(document.update_time))
 }
 
-/// Writes `edits`, decided on the event's document. If that has moved on, reads it and lets
-/// `decide` choose new edits, or the report with which to stop.
-pub(super) async fn settle(
+/// Writes `edits`, decided on the event's document. If that has moved on, reads it and asks `decide`.
+pub(super) async fn settle<F: Future<Output = Result<Decision>>>(
     cx: &Cx<'_>,
     edits: Edits,
-    decide: impl Fn(&Document) -> Result<Edits, Report>,
+    decide: impl Fn(Document) -> F,
 ) -> Result<Report> {
-    let mut next = cx
-        .change
-        .timed
-        .then(|| (listed(edits.iter().map(|e| &e.0)), guarded(cx.change.document(), edits)));
-    let mut conflicts = Conflicts::default();
+    let (path, mut conflicts) = (cx.change.path(), Conflicts::default());
+    let mut next = cx.change.timed.then(|| (cx.change.document().update_time, edits));
     loop {
-        if let Some((fields, write)) = next
-            && conflicts.passed(cx.db().commit(cx.chained(vec![write]).await?).await).await?
-        {
-            return Ok(Outcome::Applied.because(fields));
+        if let Some((version, mut edits)) = next {
+            let board = cx.site.database.control.current().await?;
+            edits.retain(|(field, _)| !board.has_lost(cx.site.route.id(), path, field));
+            if edits.is_empty() {
+                return Ok(Outcome::Skipped.because("another version of this rule has the fields"));
+            }
+            let fields = listed(edits.iter().map(|(field, _)| field));
+            let write = Write::merge(path.clone(), edits).only_if(Guard::UpdatedAt(version));
+            if conflicts.passed(cx.db().commit(cx.chained(vec![write]).await?).await).await? {
+                return Ok(Outcome::Applied.because(fields));
+            }
         }
-        let Some(current) = cx.db().get(cx.change.path()).await? else {
+        let Some(current) = cx.db().get(path).await? else {
             return Ok(Outcome::Skipped.because("the document is not in Firestore"));
         };
-        next = match decide(&current) {
-            Ok(edits) if edits.is_empty() => {
+        let version = current.update_time;
+        next = match decide(current).await? {
+            Decision::Write(edits) if edits.is_empty() => {
                 return Ok(Outcome::Duplicate.because("the document is already right"));
             }
-            Ok(edits) => Some((listed(edits.iter().map(|e| &e.0)), guarded(&current, edits))),
-            Err(report) => return Ok(report),
+            Decision::Write(edits) => Some((version, edits)),
+            Decision::Stop(report) => return Ok(report),
         };
     }
 }
 
-/// Puts a page of documents right, and counts those written.
+type Entry = (Document, Captures);
+
+/// The documents of a page that need edits, with those.
+pub(super) async fn wrong_in<'a>(
+    page: &'a [Entry],
+    needs: &dyn Needs,
+    problems: &Warnings,
+) -> Result<Vec<(&'a Entry, Edits)>> {
+    let check = |entry @ (document, params): &'a Entry| async move {
+        let warnings = Warnings::default();
+        let edits = needs.of(document, params, &warnings).await?;
+        problems.add_about(&document.path, &warnings);
+        Ok((!edits.is_empty()).then_some((entry, edits)))
+    };
+    let checks = stream::iter(page.iter().map(check).collect::<Vec<_>>()).buffered(CONCURRENCY);
+    checks.try_filter_map(|found| ready(Ok(found))).try_collect().await
+}
+
+/// Makes those edits, and counts the documents written.
 pub(super) async fn repair(
     db: &Db,
-    page: &[(Document, Captures)],
-    needs: Needs<'_>,
+    wrong: Vec<(&Entry, Edits)>,
+    needs: &dyn Needs,
     problems: &Warnings,
 ) -> Result<u64> {
-    let edits = page.iter().map(|entry| (entry, needs(&entry.0, &entry.1, problems)));
-    let (wrong, writes): (Vec<_>, Vec<_>) = edits
-        .filter(|(_, edits)| !edits.is_empty())
-        .map(|(entry, edits)| (entry, guarded(&entry.0, edits)))
-        .unzip();
+    let write = |(entry, edits): &(&Entry, Edits)| guarded(&entry.0, edits.clone());
+    let writes: Vec<_> = wrong.iter().map(write).collect();
     if writes.iter().map(Write::size).sum::<usize>() <= MAX_COMMIT_BYTES {
         match db.commit(writes).await {
             Ok(()) => return Ok(wrong.len() as u64),
@@ -85,11 +122,8 @@ pub(super) async fn repair(
             Err(error) => return Err(error.into()),
         }
     }
-    let each: Vec<_> = wrong
-        .into_iter()
-        .map(|(doc, params)| repair_one(db, doc, params, needs, problems))
-        .collect();
-    stream::iter(each)
+    let each = |(entry, edits)| repair_one(db, entry, edits, needs, problems);
+    stream::iter(wrong.into_iter().map(each).collect::<Vec<_>>())
         .buffer_unordered(CONCURRENCY)
         .try_fold(0, async |sum, written| Ok(sum + written))
         .await
@@ -97,64 +131,58 @@ pub(super) async fn repair(
 
 async fn repair_one(
     db: &Db,
-    first: &Document,
-    params: &Captures,
-    needs: Needs<'_>,
+    (first, params): &Entry,
+    edits: Edits,
+    needs: &dyn Needs,
     problems: &Warnings,
 ) -> Result<u64> {
-    let (mut current, mut conflicts) = (Some(first.clone()), Conflicts::default());
-    while let Some(document) = current {
-        let edits = needs(&document, params, problems);
-        if edits.is_empty() {
-            break;
-        }
-        match db.commit(vec![guarded(&document, edits)]).await {
+    let (mut write, mut conflicts) = (guarded(first, edits), Conflicts::default());
+    loop {
+        match db.commit(vec![write]).await {
             Ok(()) => return Ok(1),
-            Err(error) if error.is_conflict() => {
-                conflicts.wait().await?;
-                current = db.get(&first.path).await?;
-            }
+            Err(error) if error.is_conflict() => conflicts.wait().await?,
             Err(StoreError::Invalid(cause)) => {
                 problems.add(format!("cannot write `{}`: {cause}", first.path));
-                break;
+                return Ok(0);
             }
             Err(error) => return Err(error.into()),
         }
+        let Some(current) = db.get(&first.path).await? else { return Ok(0) };
+        // What fails on this version is for its own event to report.
+        write = match needs.of(&current, params, &Warnings::default()).await? {
+            edits if edits.is_empty() => return Ok(0),
+            edits => guarded(&current, edits),
+        };
     }
-    Ok(0)
 }
 
-pub(super) async fn backfill(run: &mut Run<'_>, needs: Needs<'_>) -> Result {
+pub(super) async fn backfill(run: &mut Run<'_>, needs: &dyn Needs) -> Result {
     let db = run.site.db();
     let mut listing = run.listing(0, &run.site.route.source);
     while let Some(page) = listing.next(db, &At::Now).await? {
-        let problems = Warnings::default();
-        let written = repair(db, &page.documents, needs, &problems).await?;
-        run.note(&problems);
+        let wrong = wrong_in(&page.documents, needs, &run.problems).await?;
+        let written = repair(db, wrong, needs, &run.problems).await?;
         run.advance(page.position, page.documents.len(), written).await?;
     }
     Ok(())
 }
 
-pub(super) async fn verify(audit: &mut Audit<'_>, needs: Needs<'_>) -> Result {
-    let (db, ignored) = (audit.site.db(), Warnings::default());
+pub(super) async fn verify(audit: &mut Audit<'_>, needs: &dyn Needs) -> Result {
+    let db = audit.site.db();
     let mut listing = Listing::new(&audit.site.route.source);
     while let Some(page) = listing.next(db, &audit.snapshot()).await? {
         audit.saw(page.time, page.documents.len());
-        let edits = page.documents.iter().map(|(doc, params)| (doc, needs(doc, params, &ignored)));
-        let suspects: Vec<_> = edits.filter(|(_, edits)| !edits.is_empty()).collect();
-        let seen: Vec<_> =
-            suspects.iter().map(|(doc, _)| (doc.path.clone(), Some(doc.update_time))).collect();
+        let suspects = wrong_in(&page.documents, needs, &audit.notes).await?;
+        let seen: Vec<_> = suspects
+            .iter()
+            .map(|((doc, _), _)| (doc.path.clone(), Some(doc.update_time)))
+            .collect();
         let stuck = audit.stay_unchanged(&seen).await?;
-        for ((document, edits), _) in suspects.into_iter().zip(stuck).filter(|(_, stuck)| *stuck) {
+        for (((document, _), edits), _) in suspects.into_iter().zip(stuck).filter(|(_, is)| *is) {
             for (field, edit) in edits {
                 let right = if let Edit::Set(value) = edit { Some(value) } else { None };
-                audit.report(Finding::new(
-                    &document.path,
-                    &field,
-                    field.get(&document.fields).cloned(),
-                    right,
-                ));
+                let found = field.get(&document.fields).cloned();
+                audit.report(Finding::new(&document.path, &field, found, right));
             }
         }
     }

@@ -85,9 +85,15 @@ impl Occasion {
             certain: effect.certain && self.when.is_none(),
             ..effect
         });
+        let exprs: Vec<_> = exprs.chain(&self.when).collect();
+        // A rule that only copies a document must copy its stamps, and can do no harm by it.
+        let copies = effect.as_ref().is_some_and(|effect| effect.reads.is_some());
+        let read = exprs.iter().flat_map(|expr| expr.fields());
+        let read = read.filter(|field| copies || !field.names().is_empty());
         Footprint {
             on: self.on.clone(),
-            auth: exprs.chain(&self.when).any(|expr| expr.reads_event(&["authType", "authId"])),
+            auth: exprs.iter().any(|expr| expr.reads_event(&["authType", "authId"])),
+            stamps_read: Some(read.chain(self.needs_change_in.iter().flatten()).cloned().collect()),
             effects: effect.into_iter().collect(),
         }
     }

@@ -2,17 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::TryStreamExt;
 
-use super::client::{GROUPS, NUMBERS};
-use super::world::World;
+use super::client::{GROUPS, NUMBERS, Own, path};
+use super::rules::Rules;
+use super::world::{Deployed, World};
+use crate::bookkeeping::totals_root;
 use crate::event::{Change, DocPath, Document};
-use crate::store::{At, Guard, Op, Query, Store, Write};
+use crate::store::{At, Op, Query, Store, Write};
 use crate::sync::lock;
-use crate::upkeep;
-use crate::value::{Fields, Value, fields};
+use crate::upkeep::{self, Check, Finding};
+use crate::value::{FieldPath, Fields, Value, fields};
 
 fn stats_of(numbers: &[i64]) -> Fields {
     let (count, sum) = (numbers.len() as i64, numbers.iter().sum::<i64>());
@@ -49,89 +52,187 @@ pub(super) fn is_possible(change: &Change) {
     }
 }
 
-/// Yours stays yours: on a client's document, only a rule's own fields, and only as it was seen.
+/// Yours stays yours: only a rule's own fields on a client's document, and none on a bystander.
 pub(super) fn touches_only_its_own(write: &Write) {
-    if write.path.collection() == "items" {
-        let own = |name: &str| matches!(name, "createdAt" | "updatedAt" | "twice");
-        let fits = matches!(&write.op, Op::Merge(edits) if edits.iter().all(|(field, _)| own(&field.to_string())));
-        assert!(fits && matches!(write.guard, Guard::UpdatedAt(_)), "{write:?}");
+    let own: &[&str] = match write.path.collection_id() {
+        "items" => &["createdAt", "updatedAt", "modifiedAt", "scaled", "label", "visible"],
+        "users" => &["createdAt", "updatedAt", "modifiedAt", "stats.posts", "likes", "others"],
+        "others" => &["createdAt", "updatedAt"],
+        "stock" | "drafts" | "likes" => &[],
+        _ => return,
+    };
+    let is_own = |field: &FieldPath| own.contains(&field.to_string().as_str());
+    let fits =
+        matches!(&write.op, Op::Merge(edits) if edits.iter().all(|(field, _)| is_own(field)));
+    assert!(fits, "{write:?}");
+}
+
+async fn below(world: &World, parent: Option<DocPath>) -> Vec<Document> {
+    let rows = world.client.store.query(&Query::below(parent, None), &At::Now).await.unwrap();
+    rows.documents.try_collect().await.unwrap()
+}
+
+/// The user's documents, and those that rules made for the user.
+struct Stored(BTreeMap<String, Document>);
+
+impl Stored {
+    async fn of(world: &World) -> Self {
+        let all = below(world, None).await.into_iter().filter(|found| !found.path.is_bookkeeping());
+        Self(all.map(|found| (found.path.to_string(), found)).collect())
+    }
+
+    fn field(&self, path: &str, name: &str) -> Option<Value> {
+        FieldPath::parse(name).unwrap().get(&self.0.get(path)?.fields).cloned()
+    }
+
+    fn number(&self, path: &str, name: &str) -> i64 {
+        self.field(path, name).and_then(|value| value.as_integer()).unwrap_or(0)
+    }
+
+    fn size(&self, id: &str) -> i64 {
+        self.0.values().filter(|found| found.path.collection_id() == id).count() as i64
     }
 }
 
-async fn everything(world: &World) -> BTreeMap<String, Document> {
-    let rows = world.client.store.query(&Query::below(None, None), &At::Now).await.unwrap();
-    let all: Vec<_> = rows.documents.try_collect().await.unwrap();
-    all.into_iter().filter(|d| !d.path.is_bookkeeping()).map(|d| (d.path.to_string(), d)).collect()
+fn deployed(world: &World, rules: Rules) -> impl Iterator<Item = Deployed> {
+    [Some(rules)].into_iter().chain(world.is_shared.load(Ordering::Relaxed).then_some(None))
 }
 
-/// `backfilled` excuses only what no backfill can know: when a client last changed a document.
-pub(super) async fn at_rest(world: &World, backfilled: bool) {
-    let (stored, items) = (everything(world).await, lock(&world.client.items).clone());
-    let field = |path: &str, name: &str| stored.get(path).and_then(|d| d.fields.get(name)).cloned();
-    let number =
-        |path: &str, name| field(path, name).and_then(|value| value.as_integer()).unwrap_or(0);
-    let size = |id: &str| stored.values().filter(|d| d.path.collection_id() == id).count() as i64;
-
-    assert_eq!(size("items"), items.len() as i64, "a deleted item is back");
-    for (path, item) in &items {
-        let (found, mut right) = (&stored[path.as_str()], item.fields());
-        let updated = found.fields.get("updatedAt").filter(|_| backfilled).cloned();
-        right.insert("updatedAt".into(), updated.unwrap_or(item.written.into()));
-        right.extend(fields([
-            ("twice", (item.n * 2).into()),
-            ("createdAt", found.create_time.into()),
-        ]));
-        assert_eq!(found.fields, right, "{path}");
-    }
-    for group in GROUPS {
-        let numbers: Vec<_> = items
-            .values()
-            .filter(|item| item.on && item.group == group)
-            .map(|item| item.n)
-            .collect();
-        let shown = stored.get(&format!("groups/{group}")).map(|found| found.fields.clone());
-        assert_eq!(shown.unwrap_or_else(|| stats_of(&[])), stats_of(&numbers), "groups/{group}");
-
-        let tagged = items.values().filter(|item| item.tags.contains(&group)).count() as i64;
-        let shards = (0..2).map(|shard| number(&format!("tags/{group}/shards/{shard}"), "count"));
-        assert_eq!(
-            (number(&format!("tags/{group}"), "count"), shards.sum()),
-            (tagged, tagged),
-            "tags/{group}"
-        );
-    }
-    for id in ["items", "groups", "tags", "shards", "log", "mirrors"] {
-        assert_eq!(number(&format!("counters/{id}"), "count"), size(id), "counters/{id}");
-    }
-    {
-        let expected = lock(&world.expected);
-        assert_eq!(
-            [number("log/rule", "changes"), number("log/handler", "changes")],
-            [expected.changes; 2]
-        );
-        for (path, n) in &expected.mirrors {
-            assert_eq!(field(path.as_str(), "n").as_ref(), Some(n), "{path}");
+/// The totals and members of the rules that are deployed.
+pub(super) async fn live_bookkeeping(world: &World, rules: Rules) -> Vec<DocPath> {
+    let mut all = Vec::new();
+    for of in deployed(world, rules) {
+        let engine = world.new_instance(of, Some(Duration::ZERO)).engine;
+        for route in &engine.rules.routes {
+            engine.site(route).preview().await.unwrap();
+            all.extend(
+                below(world, Some(totals_root(route.id()))).await.into_iter().map(|d| d.path),
+            );
         }
     }
-    let engine = world.new_instance(Some(Duration::ZERO)).engine;
-    for (route, upkeep) in upkeep::in_turn(&engine.rules.routes) {
-        let alarm = |finding| panic!("a false alarm: {finding:?}");
-        upkeep::verify(engine.site(route), upkeep, Duration::ZERO, &alarm, &|_, _| {})
-            .await
-            .unwrap();
+    all
+}
+
+/// What no rule can know after some histories.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Excuses {
+    /// A stamp that no rule kept for a while has missed edits.
+    pub stamp_was_renamed: bool,
+    /// Firestore has forgotten who made a write whose event was lost.
+    pub history_is_gone: bool,
+}
+
+pub(super) async fn at_rest(world: &World, rules: Rules, excuses: Excuses) {
+    let (stored, own) = (Stored::of(world).await, lock(&world.client.documents).clone());
+    lock(&world.expected).forget_wishes();
+    the_clients_documents_are_whole(&stored, &own, rules, excuses);
+    totals_equal_a_recount(&stored, &own, rules);
+    for ((path, field), right) in &lock(&world.expected).values {
+        assert_eq!(stored.field(path.as_str(), field).as_ref(), Some(right), "{path}: {field}");
+    }
+    for of in deployed(world, rules) {
+        let engine = world.new_instance(of, Some(Duration::ZERO)).engine;
+        // A user who was created anew gets totals with the next change to them.
+        let alarm = |finding: Finding| {
+            let is_new = finding.document.collection() == "users" && finding.found.is_none();
+            assert!(
+                is_new || excuses.stamp_was_renamed && finding.field.to_string() == rules.updated,
+                "a false alarm: {finding:?}"
+            );
+        };
+        for (route, upkeep) in upkeep::in_turn(&engine.rules.routes) {
+            upkeep::verify(engine.site(route), upkeep, Check::default(), &alarm, &|_, _| {})
+                .await
+                .unwrap();
+        }
+    }
+}
+
+fn the_clients_documents_are_whole(
+    stored: &Stored,
+    own: &BTreeMap<DocPath, Own>,
+    rules: Rules,
+    excuses: Excuses,
+) {
+    let items = own.keys().filter(|path| path.collection() == "items");
+    assert_eq!(stored.size("items"), items.count() as i64, "a deleted item is back");
+    for (path, own) in own {
+        let (found, mut right) = (&stored.0[path.as_str()], own.fields.clone());
+        if matches!(path.collection(), "items" | "users") {
+            right.insert("createdAt".into(), own.imported.unwrap_or(found.create_time).into());
+            let any = found.fields.get(rules.updated).cloned();
+            let any = any.filter(|_| excuses.stamp_was_renamed || excuses.history_is_gone);
+            right.insert(rules.updated.into(), any.unwrap_or(own.written.into()));
+        }
+        if let Some(factor) = rules.scaled.filter(|_| path.collection() == "items") {
+            right.insert("scaled".into(), (own.n() * factor).into());
+        }
+        for (name, right) in right {
+            assert_eq!(found.fields.get(&name), Some(&right), "{path}: {name}");
+        }
+    }
+}
+
+fn totals_equal_a_recount(stored: &Stored, own: &BTreeMap<DocPath, Own>, rules: Rules) {
+    let within = |collection: String| {
+        own.iter().filter(move |(path, _)| path.collection() == collection).map(|(_, own)| own)
+    };
+    for group in GROUPS {
+        let members = |least| {
+            within("items".into())
+                .filter(move |item| item.fields["group"] == group.into() && item.n() >= least)
+        };
+        if let Some(least) = rules.stats {
+            let on = members(least).filter(|item| item.fields["on"] == true.into());
+            let shown = stored.0.get(&format!("groups/{group}")).map(|found| found.fields.clone());
+            let right = stats_of(&on.map(Own::n).collect::<Vec<_>>());
+            assert_eq!(shown.unwrap_or_else(|| stats_of(&[])), right, "groups/{group}");
+        }
+        let user = format!("users/{group}");
+        let likes =
+            |least| within(format!("{user}/likes")).filter(|like| like.n() >= least).count();
+        let posts = rules.posts.map(|least| ("stats.posts", members(least).count()));
+        for (field, right) in
+            posts.into_iter().chain(rules.likes.map(|least| ("likes", likes(least))))
+        {
+            let shown = stored.field(&user, field);
+            assert!(
+                shown.is_none() || shown == Some((right as i64).into()),
+                "{user}: {field} is {shown:?}, not {right}"
+            );
+        }
+        if let Some(shards) = rules.tagged {
+            let has_tag =
+                |item: &&Own| item.fields["tags"].as_array().unwrap().contains(&group.into());
+            let (tag, right) =
+                (format!("tags/{group}"), within("items".into()).filter(has_tag).count() as i64);
+            let shares: i64 =
+                (0..3).map(|n| stored.number(&format!("{tag}/shards/{n}"), "count")).sum();
+            let found = [stored.number(&tag, "count"), shares, stored.number(&tag, "num_shards")];
+            let shards = if stored.0.contains_key(&tag) { shards } else { 0 };
+            assert_eq!(found, [right, if shards > 0 { right } else { 0 }, shards], "{tag}");
+        }
+    }
+    for id in ["items", "users", "likes", "groups", "tags", "shards", "log", "mirrors"] {
+        assert_eq!(
+            stored.number(&format!("counters/{id}"), "count"),
+            stored.size(id),
+            "counters/{id}"
+        );
     }
 }
 
 pub(super) async fn a_deleted_target_stays_deleted(world: &Arc<World>) {
-    let targets = ["groups/a", "tags/a"];
-    let items: Vec<_> = lock(&world.client.items).keys().cloned().collect();
-    for path in targets.map(|path| DocPath::parse(path).unwrap()).into_iter().chain(items) {
+    let targets = ["groups/a", "tags/a", "users/a"];
+    let mut members: Vec<_> = lock(&world.client.documents).keys().cloned().collect();
+    members.retain(|path| path.collection() != "users");
+    for path in targets.map(path).into_iter().chain(members) {
         world.client.delete(path).await;
     }
     world.settle().await;
-    let stored = everything(world).await;
+    let stored = Stored::of(world).await;
     assert!(
-        targets.iter().all(|path| !stored.contains_key(*path)),
+        targets.iter().all(|path| !stored.0.contains_key(*path)),
         "a removal brought a target back"
     );
 }

@@ -8,12 +8,12 @@ use async_trait::async_trait;
 use futures::StreamExt;
 use tokio::time::sleep;
 
-use crate::bookkeeping::{GROUPS, MEMBERS};
-use crate::event::{DocPath, Document};
+use crate::bookkeeping::{EVENTS, GROUPS, MEMBERS};
+use crate::event::{BOOKKEEPING, DocPath, Document};
 use crate::store::{
     At, Guard, Memory, Query, Rows, Snapshot, Store, StoreError, StoreResult, TransactionId, Write,
 };
-use crate::value::Timestamp;
+use crate::value::{Fields, Timestamp, Value};
 
 /// A safeguard to break, to show that the checks would notice.
 #[derive(Clone, Copy, PartialEq)]
@@ -23,6 +23,12 @@ pub(super) enum Sabotage {
     Versions,
     /// Totals are written whether or not they have moved since they were read.
     Guard,
+    /// No user was there at any earlier time, so none can be seen to have been deleted.
+    History,
+    /// A `write` rule finds no record of what was written for other changes.
+    Marks,
+    /// No instance learns that a revision without its rule has had events.
+    Reports,
 }
 
 pub(super) struct Link {
@@ -61,13 +67,30 @@ impl Link {
     }
 }
 
+/// Drops that key at any depth.
+fn forget(fields: &mut Fields, key: &str) {
+    fields.remove(key);
+    for value in fields.values_mut() {
+        if let Value::Map(inner) = value {
+            forget(inner, key);
+        }
+    }
+}
+
 #[async_trait]
 impl Store for Link {
     async fn get(&self, paths: &[DocPath], at: &At) -> StoreResult<Snapshot<Option<Document>>> {
         let mut snapshot = self.call(self.store.get(paths, at)).await?;
-        for document in snapshot.items.iter_mut().flatten() {
-            if self.sabotage == Sabotage::Versions && document.path.collection_id() == MEMBERS {
-                document.fields.insert("time".into(), Timestamp::default().into());
+        for found in &mut snapshot.items {
+            let Some(Document { path, fields, .. }) = found else { continue };
+            match (self.sabotage, path.collection_id()) {
+                (Sabotage::Versions, MEMBERS) => {
+                    drop(fields.insert("time".into(), Timestamp::default().into()))
+                }
+                (Sabotage::History, "users") if matches!(at, At::Time(_)) => *found = None,
+                (Sabotage::Marks, EVENTS) => drop(fields.remove("latest")),
+                (Sabotage::Reports, BOOKKEEPING) => forget(fields, "passedOver"),
+                _ => {}
             }
         }
         Ok(snapshot)

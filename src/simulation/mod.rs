@@ -5,7 +5,10 @@
 
 mod checks;
 mod client;
+mod expected;
 mod faults;
+mod history;
+mod rules;
 mod world;
 
 use std::panic::catch_unwind;
@@ -14,8 +17,10 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use crate::connection::variable;
+use checks::Excuses;
 use faults::Sabotage;
-use world::{Command, World};
+use rules::Rules;
+use world::World;
 
 /// One history, which ends in a check of every promise. Returns a digest of what happened.
 fn run(seed: u64, sabotage: Sabotage) -> String {
@@ -25,32 +30,7 @@ fn run(seed: u64, sabotage: Sabotage) -> String {
     fastrand::seed(seed);
     runtime.unwrap().block_on(async {
         let world = World::new(sabotage);
-        for _ in 0..fastrand::usize(0..4) {
-            world.client.act().await;
-        }
-        world.deploy().await;
-
-        let repair =
-            fastrand::choice([None, Some(Command::Backfill), Some(Command::Resume)]).unwrap();
-        let loses_events = repair == Some(Command::Backfill) && fastrand::u8(0..4) > 0;
-        world.lose_events(loses_events);
-        world.client.act_for_a_while(6).await;
-        if repair == Some(Command::Resume) {
-            world.command(Command::Pause).await;
-            sleep(Duration::from_secs(fastrand::u64(0..6))).await;
-        }
-        world.client.act_for_a_while(6).await;
-        if loses_events {
-            // Eventarc loses an event by giving up on it, and by then on all older ones too.
-            world.settle().await;
-            world.lose_events(false);
-        }
-        if let Some(repair) = repair {
-            tokio::join!(world.command(repair), world.client.act_for_a_while(6));
-        }
-        world.settle().await;
-        checks::at_rest(&world, repair.is_some()).await;
-        checks::a_deleted_target_stays_deleted(&world).await;
+        history::run(world.clone()).await;
         world.digest()
     })
 }
@@ -66,9 +46,8 @@ fn passes(seed: u64, sabotage: Sabotage) -> bool {
 
 #[test]
 fn the_promises_hold_under_any_delivery() {
-    for seed in seeds() {
-        assert!(passes(seed, Sabotage::None), "seed {seed} fails; repeat it with SEED={seed}");
-    }
+    let failed: Vec<_> = seeds().filter(|seed| !passes(*seed, Sabotage::None)).take(10).collect();
+    assert!(failed.is_empty(), "the seeds {failed:?} fail; repeat one with SEED=N");
 }
 
 #[test]
@@ -87,25 +66,41 @@ fn it_fails_without_the_commit_guard() {
     assert!((0..20).any(|seed| !passes(seed, Sabotage::Guard)));
 }
 
+#[test]
+fn it_fails_without_a_look_at_the_target_as_it_was() {
+    assert!((0..60).any(|seed| !passes(seed, Sabotage::History)));
+}
+
+#[test]
+fn it_fails_without_the_marks_of_write_rules() {
+    assert!((0..20).any(|seed| !passes(seed, Sabotage::Marks)));
+}
+
+#[test]
+fn it_fails_without_the_reports_of_other_revisions() {
+    assert!((0..60).any(|seed| !passes(seed, Sabotage::Reports)));
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_backfill_that_outlasts_the_read_time_window_ends_right() {
     fastrand::seed(1);
     let world = World::new(Sabotage::None);
+    let rules = Rules { posts: None, likes: None, ..Rules::FULL };
     world.client.import(1100).await;
-    world.deploy().await;
+    world.deploy(rules).await;
 
     let start = Instant::now();
     let writes = async {
         for _ in 0..20 {
-            world.client.act().await;
+            world.client.act_for_a_while(1, false).await;
             sleep(Duration::from_secs(600)).await;
         }
     };
     let backfill = async {
-        world.backfill_with_latency(Duration::from_secs(150)).await;
+        world.backfill_with_latency(rules, Duration::from_secs(150)).await;
         assert!(start.elapsed() > Duration::from_secs(2 * 3600));
     };
     tokio::join!(backfill, writes);
     world.settle().await;
-    checks::at_rest(&world, true).await;
+    checks::at_rest(&world, rules, Excuses { history_is_gone: true, ..Excuses::default() }).await;
 }

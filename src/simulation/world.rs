@@ -1,6 +1,5 @@
-//! Several instances, and an Eventarc that repeats, delays and loses events.
+//! Several instances of several revisions, and an Eventarc that repeats, delays and loses events.
 
-use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -9,70 +8,20 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::client::Client;
+use super::expected::Expected;
 use super::faults::{Link, Sabotage};
+use super::rules::{self, Rules};
 use crate::auth::Auth;
 use crate::engine::{DEADLINE, Delivery, Engine, Outcome};
-use crate::event::{Change, DocPath};
+use crate::event::Change;
 use crate::store::Memory;
 use crate::sync::lock;
-use crate::upkeep::{self, Options};
+use crate::upkeep::{self, Options, SweepOptions};
 use crate::value::json::Form;
-use crate::value::{FieldPath, Value};
-use crate::{Changed, Document, Result, Service, Tx, Update, hash};
+use crate::{Result, hash};
 
-const RULES: &str = r#"
-[timestamps.stamps]
-source = "items/{id}"
-
-[derive.twice]
-source = "items/{id}"
-set.twice = "doc.n * 2"
-
-[aggregate.stats]
-source = "items/{id}"
-where = "doc.on"
-target = "groups/{doc.group}"
-fields.count = "count()"
-fields.sum = "sum(doc.n)"
-fields.avg = "avg(doc.n)"
-fields.min = "min(doc.n)"
-fields.max = "max(doc.n)"
-fields.by = "countBy(doc.n)"
-
-[counter.tagged]
-source = "items/{id}"
-target = "tags/{doc.tags}"
-shards = 2
-
-# Counts the items, and the targets of the other rules.
-[counter.everything]
-source = "{path=**}"
-exclude = "counters/{id}"
-target = "counters/{meta.collectionId}"
-
-[write.tally]
-source = "items/{id}"
-when = "before.n != after.n"
-target = "log/rule"
-set.changes = "increment(1)"
-
-[write.mirror]
-source = "items/{id}"
-when = "before.n != after.n"
-target = "mirrors/{id}"
-set.n = "after.n"
-"#;
-
-/// Reads and then writes, so that a missed conflict would lose a count.
-async fn tally(changed: Changed, tx: Tx) -> Result {
-    if !changed.contains("n") {
-        return Ok(());
-    }
-    tx.get::<Document>("log/never_written").await?;
-    let so_far =
-        tx.get::<Document>("log/handler").await?.and_then(|log| log.fields["changes"].as_integer());
-    tx.merge("log/handler", Update::new().set("changes", so_far.unwrap_or(0) + 1))
-}
+/// No revision has more that follow the documents.
+const MAX_RULES: usize = 8;
 
 #[derive(Clone)]
 pub(super) struct Instance {
@@ -80,19 +29,19 @@ pub(super) struct Instance {
     link: Arc<Link>,
 }
 
-/// What the once-per-change rules must have done with the events that were not lost.
-#[derive(Default)]
-pub(super) struct Expected {
-    pub changes: i64,
-    pub mirrors: BTreeMap<DocPath, Value>,
-    events: Vec<String>,
-}
+/// A revision of the first service or, as `None`, the other service.
+pub(super) type Deployed = Option<Rules>;
 
 pub(super) struct World {
     pub client: Client,
     pub expected: Mutex<Expected>,
+    /// The revisions of the first service that share its events.
+    pub traffic: Mutex<Vec<Rules>>,
+    /// Whether the other service has been deployed.
+    pub is_shared: AtomicBool,
     sabotage: Sabotage,
-    instances: Mutex<[Option<Instance>; 3]>,
+    /// Those of a revision without traffic stay up, as they may until a rollback.
+    instances: Mutex<Vec<(Deployed, usize, Instance)>>,
     deliveries: Mutex<JoinSet<()>>,
     losing: AtomicBool,
     /// Whether to print every change.
@@ -103,8 +52,10 @@ impl World {
     pub(super) fn new(sabotage: Sabotage) -> Arc<Self> {
         let store = Arc::new(Memory::starting_at("2025-01-01T00:00:00Z".parse().unwrap()));
         Arc::new(Self {
-            client: Client { store, items: Mutex::default() },
+            client: Client { store, documents: Mutex::default() },
             expected: Mutex::default(),
+            traffic: Mutex::default(),
+            is_shared: AtomicBool::new(false),
             sabotage,
             instances: Mutex::default(),
             deliveries: Mutex::default(),
@@ -113,8 +64,15 @@ impl World {
         })
     }
 
-    pub(super) fn new_instance(&self, steady: Option<Duration>) -> Instance {
-        let service = Service::new().config_text(RULES).on_written("handler", "items/{id}", tally);
+    pub(super) fn say(self: &Arc<Self>, what: impl std::fmt::Debug) {
+        self.fire();
+        if self.verbose {
+            println!("-- {what:?}");
+        }
+    }
+
+    pub(super) fn new_instance(&self, of: Deployed, steady: Option<Duration>) -> Instance {
+        let service = of.as_ref().map_or_else(rules::neighbour, Rules::service);
         let (store, crashed) = (self.client.store.clone(), AtomicBool::new(false));
         let link = Arc::new(Link { store, sabotage: self.sabotage, steady, crashed });
         let rules = service.compile().unwrap().accept().unwrap();
@@ -122,29 +80,47 @@ impl World {
     }
 
     /// A live instance. One that has crashed is replaced.
-    fn any_instance(&self) -> Instance {
-        let slot = &mut lock(&self.instances)[fastrand::usize(0..3)];
-        slot.take_if(|instance| instance.link.has_crashed());
-        slot.get_or_insert_with(|| self.new_instance(None)).clone()
+    fn any_instance(&self, of: Deployed) -> Instance {
+        let (mut instances, slot) = (lock(&self.instances), fastrand::usize(0..2));
+        instances.retain(|(.., instance)| !instance.link.has_crashed());
+        if let Some((.., found)) = instances.iter().find(|found| (found.0, found.1) == (of, slot)) {
+            return found.clone();
+        }
+        let instance = self.new_instance(of, None);
+        let engine = instance.engine.clone();
+        engine.starter.serve(if of.is_some() { "first" } else { "other" });
+        tokio::spawn(async move { engine.start().await });
+        instances.push((of, slot, instance.clone()));
+        instance
+    }
+
+    /// Waits for an instance to be up, which gives it no traffic yet.
+    pub(super) async fn boot(&self, of: Deployed) {
+        let start = || async { self.any_instance(of).engine.start().await };
+        while !timeout(4 * DEADLINE, start()).await.is_ok_and(|result| result.is_ok()) {}
     }
 
     /// Fires triggers from now on. What was written before has no events.
-    pub(super) async fn deploy(self: &Arc<Self>) {
-        self.client.store.take_changes("(default)");
+    pub(super) async fn deploy(self: &Arc<Self>, rules: Rules) {
+        for change in self.client.store.take_changes("(default)") {
+            lock(&self.expected).follow_users(&change);
+        }
+        lock(&self.expected).forget_wishes();
+        sleep(Duration::from_secs(1)).await;
+        *lock(&self.traffic) = vec![rules];
         let world = self.clone();
         tokio::spawn(async move {
             loop {
-                sleep(Duration::from_millis(100)).await;
+                world.client.store.changed().await;
                 world.fire();
             }
         });
-        loop {
-            let started =
-                timeout(DEADLINE, async { self.any_instance().engine.start().await }).await;
-            if started.is_ok_and(|result| result.is_ok()) {
-                return;
-            }
-        }
+        self.boot(Some(rules)).await;
+    }
+
+    pub(super) fn stop_idle_instances(&self) {
+        let traffic = lock(&self.traffic);
+        lock(&self.instances).retain(|(of, ..)| of.is_none_or(|rules| traffic.contains(&rules)));
     }
 
     pub(super) fn lose_events(self: &Arc<Self>, losing: bool) {
@@ -154,42 +130,44 @@ impl World {
 
     fn fire(self: &Arc<Self>) {
         for change in self.client.store.take_changes("(default)").into_iter().map(Arc::new) {
-            let mut expected = lock(&self.expected);
-            expected.events.push(change.key().to_owned());
+            lock(&self.expected).events.push(change.key().to_owned());
+            let is_lost = self.losing.load(Ordering::Relaxed) && fastrand::u8(0..4) == 0;
             if self.verbose {
-                let fields = change
-                    .after()
-                    .map(|after| Form::Plain.encode_fields(&after.fields))
-                    .unwrap_or_default();
-                println!("{} {} {fields}", change.time(), change.path());
+                let fields = change.after().map(|after| Form::Plain.encode_fields(&after.fields));
+                let lost = if is_lost { " (lost)" } else { "" };
+                println!(
+                    "{} {} {}{lost}",
+                    change.time(),
+                    change.path(),
+                    fields.unwrap_or_default()
+                );
             }
-            let checked = change.clone();
-            lock(&self.deliveries).spawn(async move { super::checks::is_possible(&checked) });
-            if change.path().is_bookkeeping()
-                || self.losing.load(Ordering::Relaxed) && fastrand::u8(0..4) == 0
-            {
+            if change.path().is_bookkeeping() {
                 continue;
             }
-            if change.path().collection() == "items"
-                && change.changed().contains(&FieldPath::of(["n"]))
-            {
-                let mirror = DocPath::parse(&format!("mirrors/{}", change.path().id())).unwrap();
-                expected
-                    .mirrors
-                    .insert(mirror, change.after().map(|after| after.fields["n"].clone()).into());
-                expected.changes += 1;
+            // In a task, whose panic `settle` passes on.
+            let (world, checked) = (self.clone(), change.clone());
+            lock(&self.deliveries).spawn(async move {
+                super::checks::is_possible(&checked);
+                let mut expected = lock(&world.expected);
+                expected.follow_users(&checked);
+                expected.apply(&checked, is_lost);
+            });
+            for _ in 0..u8::from(!is_lost) * (1 + u8::from(fastrand::u8(0..3) == 0)) {
+                lock(&self.deliveries).spawn(self.clone().deliver(change.clone(), false));
             }
-            for _ in 0..1 + u8::from(fastrand::u8(0..3) == 0) {
-                lock(&self.deliveries).spawn(self.clone().deliver(change.clone()));
+            if self.is_shared.load(Ordering::Relaxed) && change.path().collection() == "others" {
+                lock(&self.deliveries).spawn(self.clone().deliver(change, true));
             }
         }
     }
 
-    async fn deliver(self: Arc<Self>, change: Arc<Change>) {
+    async fn deliver(self: Arc<Self>, change: Arc<Change>, to_other: bool) {
         loop {
             let longest = if fastrand::u8(0..6) == 0 { 20_000 } else { 500 };
             sleep(Duration::from_millis(fastrand::u64(0..longest))).await;
-            let Instance { engine, link } = self.any_instance();
+            let of = fastrand::choice(lock(&self.traffic).clone()).filter(|_| !to_other);
+            let Instance { engine, link } = self.any_instance(of);
             let reports = engine
                 .process(&change, Delivery::Event { deadline: Instant::now() + DEADLINE })
                 .await;
@@ -203,8 +181,8 @@ impl World {
 
     /// Waits until every event is acknowledged and no more come.
     pub(super) async fn settle(self: &Arc<Self>) {
-        for _ in 0..1000 {
-            sleep(Duration::from_secs(4)).await;
+        for _ in 0..100 {
+            sleep(Duration::from_secs(15)).await;
             self.fire();
             let mut deliveries = lock(&self.deliveries);
             if deliveries.is_empty() {
@@ -216,24 +194,36 @@ impl World {
     }
 
     /// Runs a command, and again if it fails or crashes.
-    pub(super) async fn command(&self, command: Command) {
-        loop {
-            let Instance { engine, link } = self.new_instance(None);
+    pub(super) async fn command(self: &Arc<Self>, of: Deployed, command: Command) {
+        self.say(command);
+        let mut rules = MAX_RULES;
+        while let Some(index) = rules.checked_sub(1) {
+            let Instance { engine, link } = self.new_instance(of, None);
             let crash = async {
                 while !link.has_crashed() {
                     sleep(Duration::from_millis(500)).await;
                 }
             };
+            let work = async {
+                for index in (0..=index).rev() {
+                    // Tried again in the same process, as compiling the rules anew is slow.
+                    while command.run(&engine, index).await.is_err() {}
+                    rules = index;
+                }
+            };
             tokio::select! {
                 biased;
                 () = crash => {}
-                result = command.run(&engine) => if result.is_ok() { return },
+                () = work => {}
             }
         }
     }
 
-    pub(super) async fn backfill_with_latency(&self, latency: Duration) {
-        Command::Backfill.run(&self.new_instance(Some(latency)).engine).await.unwrap();
+    pub(super) async fn backfill_with_latency(&self, rules: Rules, latency: Duration) {
+        let engine = self.new_instance(Some(rules), Some(latency)).engine;
+        for index in (0..engine.rules.routes.len()).rev() {
+            Command::Backfill.run(&engine, index).await.unwrap();
+        }
     }
 
     pub(super) fn digest(&self) -> String {
@@ -241,26 +231,28 @@ impl World {
     }
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Command {
     Backfill,
     Pause,
     Resume,
+    Sweep,
 }
 
 impl Command {
-    /// For every rule that can be backfilled.
-    async fn run(self, engine: &Engine) -> Result {
-        for (route, upkeep) in upkeep::in_turn(&engine.rules.routes) {
-            let site = engine.site(route);
-            match self {
-                Self::Backfill => {
-                    drop(upkeep::backfill(site, upkeep, Options::default(), &|_, _| {}).await?)
-                }
-                Self::Pause => upkeep::pause(site).await?,
-                Self::Resume => drop(upkeep::resume(site, &|_, _| {}).await?),
+    /// For one of the rules that can be backfilled, counted from the last.
+    async fn run(self, engine: &Engine, index: usize) -> Result {
+        let rules = upkeep::in_turn(&engine.rules.routes);
+        let Some(&(route, upkeep)) = rules.iter().rev().nth(index) else { return Ok(()) };
+        let (site, quiet) = (engine.site(route), &|_: &str, _| {});
+        match self {
+            Self::Backfill => {
+                upkeep::backfill(site, upkeep, Options::default(), quiet).await.map(drop)
             }
+            Self::Pause => upkeep::pause(site).await,
+            Self::Resume => upkeep::resume(engine, route, quiet).await.map(drop),
+            Self::Sweep if index > 0 => Ok(()),
+            Self::Sweep => upkeep::sweep(engine, &SweepOptions::default(), quiet).await.map(drop),
         }
-        Ok(())
     }
 }

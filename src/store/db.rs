@@ -46,6 +46,19 @@ impl Db {
         Ok((snapshot.items.pop().flatten(), snapshot.time))
     }
 
+    /// The documents as they were at `time`, unless Firestore no longer keeps that.
+    pub(crate) async fn recall(
+        &self,
+        paths: &[DocPath],
+        time: Timestamp,
+    ) -> StoreResult<Option<Vec<Option<Document>>>> {
+        let at = if time < self.now() { At::Time(time) } else { At::Now };
+        match self.get_all(paths, &at).await {
+            Err(StoreError::TooOld | StoreError::Invalid(_)) => Ok(None),
+            other => Ok(Some(other?.items)),
+        }
+    }
+
     pub(crate) async fn get_all(
         &self,
         paths: &[DocPath],

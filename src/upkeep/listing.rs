@@ -2,17 +2,36 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::Result;
 use crate::event::{DocPath, Document};
 use crate::route::{Captures, Selection};
 use crate::store::{At, Db, Filter, Scan, StoreResult};
 use crate::value::Timestamp;
+
+/// With more source documents than this, a rule waits for `backfill`.
+const START_LIMIT: usize = 1000;
+/// How many documents a start reads in search of them.
+pub(crate) const START_SCAN_LIMIT: usize = 10_000;
+
+/// Whether an instance can scan these documents while an event waits.
+pub(super) async fn is_small(db: &Db, source: &Selection) -> Result<bool> {
+    // It may stop early, so it fetches nothing ahead.
+    let (mut listing, mut found) = (Listing { streams: false, ..Listing::new(source) }, 0);
+    while let Some(page) = listing.next(db, &At::Now).await? {
+        found += page.documents.len();
+        if found > START_LIMIT || listing.scanned > START_SCAN_LIMIT {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
 
 /// How far a backfill has come.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Position {
     pub stage: u32,
-    pattern: usize,
+    pub pattern: usize,
     after: Option<String>,
 }
 
@@ -49,7 +68,7 @@ impl<'a> Listing<'a> {
     }
 
     /// Without a position there is nothing left to list.
-    pub(super) fn from(selection: &'a Selection, position: Option<Position>) -> Self {
+    pub(crate) fn from(selection: &'a Selection, position: Option<Position>) -> Self {
         let position = position.unwrap_or(Position { pattern: usize::MAX, ..Position::default() });
         Self { selection, position, scan: None, filter: None, streams: true, scanned: 0 }
     }
@@ -57,11 +76,6 @@ impl<'a> Listing<'a> {
     /// Leaves out documents that fail `filter`, where Firestore can do so without an index.
     pub(crate) fn narrowed(self, filter: Filter) -> Self {
         Self { filter: Some(filter), ..self }
-    }
-
-    /// For a reader that may stop early: fetches nothing ahead.
-    pub(super) fn by_page(self) -> Self {
-        Self { streams: false, ..self }
     }
 
     pub(crate) async fn next(&mut self, db: &Db, at: &At) -> StoreResult<Option<Page>> {

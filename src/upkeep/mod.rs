@@ -7,25 +7,29 @@ mod start;
 mod sweep;
 mod verify;
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
 
-use crate::Result;
-use crate::engine::{Engine, Route};
+use crate::engine::{Engine, Route, listed};
+use crate::{Error, Result};
 
-pub(crate) use backfill::{Options, Run, Summary, backfill};
-pub(crate) use listing::{Listing, Page, Position};
+pub(crate) use backfill::{Left, Options, Run, Summary, backfill};
+use listing::is_small;
+pub(crate) use listing::{Listing, Position, START_SCAN_LIMIT};
 pub(crate) use pause::{PROPAGATION, pause, resume};
-pub(crate) use start::{START_SCAN_LIMIT, Starter};
+pub(crate) use start::Starter;
 pub(crate) use sweep::{SweepOptions, sweep};
-pub(crate) use verify::{Audit, Finding, verify};
+pub(crate) use verify::{Audit, Check, Finding, verify};
 
 /// When a snapshot is given up for a new one. Firestore keeps it for an hour.
 pub(crate) const SNAPSHOT_AGE: Duration = Duration::from_secs(600);
 
-/// Bounds `backfill_all` among rules that feed each other while writes go on.
-const MAX_PASSES: usize = 8;
+/// Writes that go on can keep every pass busy, so after this many `verify` decides.
+const PASSES_PER_CHECK: usize = 8;
+/// Firestore nests collections 100 deep.
+const MAX_PASSES: usize = 13 * PASSES_PER_CHECK;
 
 /// Told a rule's name, and how many more documents have been read for it.
 pub(crate) type Progress<'a> = &'a (dyn Fn(&str, usize) + Sync);
@@ -67,7 +71,7 @@ pub(crate) async fn backfill_all(
         .map(|(route, _)| Summary { rule: route.name.clone(), ..Summary::default() })
         .collect();
     let mut due = vec![true; rules.len()];
-    for _ in 0..MAX_PASSES {
+    for pass in 1..=MAX_PASSES {
         for (index, &(route, upkeep)) in rules.iter().enumerate() {
             if !std::mem::take(&mut due[index]) {
                 continue;
@@ -80,8 +84,24 @@ pub(crate) async fn backfill_all(
             }
             summaries[index].add(summary);
         }
+        for (due, &(route, upkeep)) in due.iter_mut().zip(rules) {
+            if *due && pass % PASSES_PER_CHECK == 0 {
+                let (wrong, check) = (AtomicBool::new(false), Check::after(Duration::from_secs(2)));
+                let sink = |_| wrong.store(true, Ordering::Relaxed);
+                verify(engine.site(route), upkeep, check, &sink, progress).await?;
+                *due = wrong.into_inner();
+            }
+        }
+        if !due.contains(&true) {
+            return Ok(summaries);
+        }
     }
-    Ok(summaries)
+    let unsettled = rules.iter().zip(due).filter(|(_, due)| *due);
+    Err(Error::retry(format!(
+        "values of {} are still wrong after {MAX_PASSES} passes; either documents feed each other \
+         in a circle, or the chain is longer and another `backfill` goes on with it",
+        listed(unsettled.map(|((route, _), _)| format!("`{}`", route.name)))
+    )))
 }
 
 /// Those of `routes` that have upkeep, in their turn.

@@ -2,42 +2,50 @@
 
 use std::time::Duration;
 
-use super::{Options, Progress, Summary, backfill};
+use super::{Options, Progress, Summary, backfill_all};
 use crate::Result;
-use crate::engine::{Board, CONTROL_TTL, Site, Stage};
+use crate::engine::{Board, CONTROL_TTL, Engine, Route, Site, Stage};
 
 /// By when every instance has seen a change to the control document.
 pub(crate) const PROPAGATION: Duration = CONTROL_TTL.saturating_add(Duration::from_secs(1));
 
 pub(crate) async fn pause(site: Site<'_>) -> Result {
+    site.preview().await?;
     let edit = |board: &mut Board| {
         let now = board.read_at;
-        board.rule(&site.route.name).paused_at.get_or_insert(now);
+        board.rule(site.route.filing.name()).paused_at.get_or_insert(now);
     };
     site.database.control.update(edit).await.map(drop)
 }
 
 /// Switches the rule on, and backfills it if it is of a kind that can be.
-pub(crate) async fn resume(site: Site<'_>, progress: Progress<'_>) -> Result<Option<Summary>> {
-    let (name, upkeep, control) =
-        (&site.route.name, site.route.rule.upkeep(), &site.database.control);
-    let was_paused = control.reload().await?.is_paused(name);
+pub(crate) async fn resume(
+    engine: &Engine,
+    route: &Route,
+    progress: Progress<'_>,
+) -> Result<Vec<Summary>> {
+    let (site, upkeep) = (engine.site(route), route.rule.upkeep());
+    let board = site.enrol(&site.revision()).await?;
+    let id = route.id();
     let edit = |board: &mut Board| {
-        if board.is_paused(name) {
-            let state = board.rule(name);
-            let paused_at = state.paused_at.take();
-            state.unwatched_since = state.unwatched_since.or(paused_at);
-            if let Some(upkeep) = upkeep {
-                // The totals have missed events, so they are not shown until they are complete.
-                board.begin(name, upkeep.generation(), Stage::Waiting);
-                board.rule(name).gap_until = Some(board.read_at.plus(PROPAGATION));
-            }
+        let (now, state) = (board.read_at, board.rule(id.rule));
+        let Some(paused_at) = state.paused_at.take().filter(|_| upkeep.is_some()) else { return };
+        state.unwatched_since.get_or_insert(paused_at);
+        // The pause stopped every generation of that name.
+        for (_, other) in state.generations.iter_mut().filter(|(other, _)| *other != id.generation)
+        {
+            other.passed_over = Some(now);
+        }
+        // The totals have missed events, so they are not shown until they are complete.
+        board.take(id, Stage::Waiting, site.database.booted);
+        if let Some(own) = board.generation_mut(id) {
+            own.gap_until = Some(now.plus(PROPAGATION));
         }
     };
-    control.update(edit).await?;
+    site.database.control.update(edit).await?;
     let Some(upkeep) = upkeep else {
-        tokio::time::sleep(PROPAGATION * u32::from(was_paused)).await;
-        return Ok(None);
+        tokio::time::sleep(PROPAGATION * u32::from(board.is_paused(id.rule))).await;
+        return Ok(Vec::new());
     };
-    backfill(site, upkeep, Options::default(), progress).await.map(Some)
+    backfill_all(engine, &[(route, upkeep)], Options::default(), progress).await
 }

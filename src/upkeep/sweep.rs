@@ -4,18 +4,22 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::Progress;
+use super::{Progress, is_small};
 use crate::Result;
-use crate::bookkeeping::{self, EXPIRE_AT, EXPIRING};
-use crate::engine::{Board, Database, Engine, Warnings};
+use crate::bookkeeping::{self, EXPIRE_AT, EXPIRING, Id};
+use crate::engine::{Board, Database, Engine, Generation, Mode, Route, Stage, Warnings};
 use crate::event::Document;
 use crate::store::{At, Conflicts, Db, Guard, Query, Scan, Write};
 use crate::value::Value;
 
-#[derive(Clone, Copy, Debug)]
+const GRACE: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Debug, Default)]
 pub(crate) struct SweepOptions {
-    /// How long a generation must have been out of use before it is deleted.
-    pub grace: Duration,
+    /// How long a generation must have been out of use before it is deleted, if the user says.
+    pub grace: Option<Duration>,
+    /// Rules that the user knows to be gone.
+    pub forget: Vec<String>,
     /// Whether TTL policies delete what has expired.
     pub leave_to_ttl: bool,
 }
@@ -26,33 +30,31 @@ pub(crate) struct Swept {
     pub expired_documents: u64,
     pub expired_bookkeeping: u64,
     pub leftover_bookkeeping: u64,
-    /// Rules that are not in this configuration, or not in this version, yet were in use lately.
+    /// Rules that are not in this configuration, or not in this version, and may be in use.
     pub kept: Vec<String>,
     pub warnings: Vec<String>,
 }
 
 pub(crate) async fn sweep(
     engine: &Engine,
-    options: SweepOptions,
+    options: &SweepOptions,
     progress: Progress<'_>,
 ) -> Result<Swept> {
     let (mut swept, problems) = (Swept::default(), Warnings::default());
     for route in &engine.rules.routes {
         let site = engine.site(route);
         if let Some(expire) = route.rule.expiry()
-            && !site.database.control.current().await?.is_paused(&route.name)
+            && !site.preview().await?.is_paused(route.filing.name())
         {
             swept.expired_documents += expire.apply(site, &problems, progress).await?;
         }
     }
     for (name, database) in engine.databases() {
-        let configured = |rule: &str, generation: &str| {
-            let route = engine.rules.find(rule).ok().filter(|route| route.database == name);
-            route
-                .and_then(|route| route.rule.upkeep())
-                .is_some_and(|upkeep| upkeep.generation() == generation)
-        };
-        leftovers(database, &configured, options.grace, &mut swept, progress).await?;
+        let routes = engine.rules.routes.iter().filter(|route| route.database == name);
+        if let Some(route) = routes.clone().next() {
+            engine.site(route).preview().await?;
+        }
+        leftovers(database, &routes.collect::<Vec<_>>(), options, &mut swept, progress).await?;
         for collection in EXPIRING.into_iter().filter(|_| !options.leave_to_ttl) {
             // Unfiltered: a filter would need an index, which a steadily rising field must not have.
             let (query, now) = (Query::below(None, Some(collection)), database.db.now());
@@ -69,46 +71,74 @@ pub(crate) async fn sweep(
     Ok(Swept { warnings: problems.take(), ..swept })
 }
 
+/// Whether a generation that this configuration lacks has been replaced.
+fn is_replaced(board: &Board, id: Id, generation: &Generation, configured: &[&Route]) -> bool {
+    let succeeds = |route: &&Route| {
+        let shares_documents =
+            generation.outline.as_ref().is_some_and(|own| own.source.overlaps(&route.source));
+        route.id().rule == id.rule
+            && shares_documents
+            && board.mode(route.id()) == Mode::Current(Stage::Ready)
+    };
+    match generation.held {
+        true => generation.is_absent() && configured.iter().any(succeeds),
+        // Its successor needs it until then, to find the targets that it has emptied.
+        false => board.holders(id).all(|holder| holder.stage == Stage::Ready),
+    }
+}
+
 /// A generation is retired first, so that no instance uses it while it is half deleted.
 async fn leftovers(
     database: &Database,
-    configured: &(dyn Fn(&str, &str) -> bool + Sync),
-    grace: Duration,
+    configured: &[&Route],
+    options: &SweepOptions,
     swept: &mut Swept,
     progress: Progress<'_>,
 ) -> Result {
-    let retire = |board: &mut Board| {
-        for (rule, state) in &mut board.rules {
-            let idle = state
-                .seen
-                .iter()
-                .filter(|(id, seen)| !configured(rule, id) && board.read_at.since(**seen) >= grace);
-            state.retired.extend(idle.map(|(id, _)| id.clone()));
+    let is_foreign = |id: Id| configured.iter().all(|route| route.id() != id);
+    let (board, mut doomed) = (database.control.reload().await?, Vec::new());
+    let is_named = |id: Id| {
+        let filed_there = |name| board.rules.get(name)?.filed_under.as_deref();
+        options.forget.iter().any(|name| name == id.rule || filed_there(name) == Some(id.rule))
+    };
+    for (id, generation) in board.generations().filter(|(id, _)| is_foreign(*id)) {
+        let is_idle = board.read_at.since(generation.seen) >= options.grace.unwrap_or(GRACE);
+        // One that was not replaced may be another service's, however long it has been idle.
+        let goes = match &generation.outline {
+            _ if is_named(id) => true,
+            _ if !is_idle => false,
+            _ if is_replaced(&board, id, generation, configured) => true,
+            Some(outline) if options.grace.is_some() && generation.has_totals() => {
+                !generation.large && is_small(&database.db, &outline.source).await?
+            }
+            _ => false,
+        };
+        doomed.extend(goes.then_some((id, generation)));
+    }
+    let retire = |now: &mut Board| {
+        for (id, then) in &doomed {
+            let unmoved =
+                |found: &&mut Generation| (found.seen, found.since) == (then.seen, then.since);
+            now.generation_mut(*id)
+                .filter(unmoved)
+                .into_iter()
+                .for_each(|found| found.retired = true);
         }
     };
-    for (rule, state) in &database.control.update(retire).await?.rules {
-        if state.seen.keys().any(|id| !configured(rule, id) && !state.retired.contains(id)) {
-            swept.kept.push(rule.clone());
-        }
-        for generation in &state.retired {
-            let totals = Query::below(Some(bookkeeping::totals_root(rule, generation)), None);
+    for (id, generation) in database.control.update(retire).await?.generations() {
+        if generation.retired {
+            let totals = Query::below(Some(bookkeeping::totals_root(id)), None);
             swept.leftover_bookkeeping += delete(&database.db, totals, |_| true, progress).await?;
-            database
-                .db
-                .commit(vec![Write::delete(bookkeeping::checkpoint_path(rule, generation))])
-                .await?;
-            let forget = |board: &mut Board| {
-                let state = board.rule(rule);
-                state.retired.remove(generation);
-                state.seen.remove(generation);
-                if state.generation == *generation {
-                    state.generation.clear();
-                }
-                board.rules.retain(|_, state| !state.seen.is_empty() || state.paused_at.is_some());
-            };
+            let checkpoint = Write::delete(bookkeeping::checkpoint_path(id));
+            database.db.commit(vec![checkpoint]).await?;
+            let forget =
+                |board: &mut Board| board.forget(|other, found| other == id && found.retired);
             database.control.update(forget).await?;
+        } else if is_foreign(id) && generation.has_totals() {
+            swept.kept.push(id.rule.to_owned());
         }
     }
+    swept.kept.dedup();
     Ok(())
 }
 

@@ -1,12 +1,13 @@
 //! What every rule's `verify` shares: its snapshot, and telling errors from events in flight.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::{Progress, SNAPSHOT_AGE, Upkeep};
+use super::{Left, Progress, SNAPSHOT_AGE, Upkeep};
 use crate::Result;
-use crate::engine::{Mode, Site, Stage, Warnings};
+use crate::engine::{Board, Mode, Site, Stage, Warnings};
 use crate::event::DocPath;
 use crate::store::At;
 use crate::value::{FieldPath, Timestamp, Value};
@@ -33,11 +34,28 @@ impl Finding {
     }
 }
 
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Check {
+    /// How long an event in flight may take to put a value right.
+    pub wait: Duration,
+    /// Whether every missing target that has members counts as wrong.
+    pub create_targets: bool,
+}
+
+impl Check {
+    pub(crate) fn after(wait: Duration) -> Self {
+        Self { wait, create_targets: false }
+    }
+}
+
 pub(crate) struct Audit<'a> {
     pub site: Site<'a>,
+    pub check: Check,
+    /// As it would be with this rule on it.
+    pub board: Arc<Board>,
+    pub left: Left,
     /// What is worth knowing, and not wrong.
     pub notes: Warnings,
-    wait: Duration,
     snapshot: Option<Timestamp>,
     /// Until when an event for something in the snapshot may still arrive.
     patience: Instant,
@@ -49,26 +67,28 @@ pub(crate) struct Audit<'a> {
 pub(crate) async fn verify(
     site: Site<'_>,
     upkeep: &dyn Upkeep,
-    wait: Duration,
+    check: Check,
     sink: &(dyn Fn(Finding) + Sync),
     progress: Progress<'_>,
 ) -> Result<Vec<String>> {
     let mut audit = Audit {
         site,
+        check,
+        board: Arc::new(site.preview().await?),
+        left: Left::default(),
         notes: Warnings::default(),
-        wait,
         snapshot: None,
         patience: Instant::now(),
         sink,
         progress,
     };
-    match site.database.control.reload().await?.mode(&site.route.name, upkeep.generation()) {
+    match audit.board.mode(site.route.id()) {
         Mode::Current(Stage::Ready) => {}
         Mode::Paused => audit.notes.add("the rule is paused; `resume` backfills it".into()),
         _ => audit.notes.add("the rule waits for `backfill`".into()),
     }
     upkeep.verify(&mut audit).await?;
-    Ok(audit.notes.take())
+    Ok(audit.notes.take().into_iter().chain(audit.left.message()).collect())
 }
 
 impl Audit<'_> {
@@ -83,7 +103,7 @@ impl Audit<'_> {
 
     pub(crate) fn saw(&mut self, time: Timestamp, documents: usize) {
         if self.snapshot.replace(time) != Some(time) {
-            self.patience = Instant::now() + self.wait;
+            self.patience = Instant::now() + self.check.wait;
         }
         (self.progress)(&self.site.route.name, documents);
     }
@@ -111,7 +131,7 @@ impl Audit<'_> {
             let left = unchanged.iter().filter(|unchanged| **unchanged).count();
             if left < open.len() {
                 // Events are still arriving, so the rest may be behind them in a backlog.
-                self.patience = Instant::now() + self.wait;
+                self.patience = Instant::now() + self.check.wait;
             } else if last_look {
                 return Ok(unchanged);
             }
@@ -120,7 +140,7 @@ impl Audit<'_> {
             }
             // Each look is billed, so they thin out.
             sleep(
-                POLL.max(self.wait.saturating_sub(self.patience - Instant::now()) / 2)
+                POLL.max(self.check.wait.saturating_sub(self.patience - Instant::now()) / 2)
                     .min(self.patience - Instant::now()),
             )
             .await;

@@ -10,6 +10,17 @@ pub(crate) fn changed_fields(before: &Fields, after: &Fields) -> Vec<FieldPath> 
     changed
 }
 
+/// Looks inside the maps that took the place of other values. A write to `a.b` does that to `a`.
+pub(crate) fn innermost(changed: &[FieldPath], after: &Fields) -> Vec<FieldPath> {
+    let inside = |field: &FieldPath| match field.get(after) {
+        Some(Value::Map(map)) if !map.is_empty() => {
+            changed_fields(&Fields::new(), map).iter().map(|inner| field.join(inner)).collect()
+        }
+        _ => vec![field.clone()],
+    };
+    changed.iter().flat_map(inside).collect()
+}
+
 fn compare<'a>(a: &'a Fields, b: &'a Fields, at: &mut Vec<&'a str>, changed: &mut Vec<FieldPath>) {
     static EMPTY: Fields = Fields::new();
     for name in a.keys().chain(b.keys().filter(|name| !a.contains_key(*name))) {

@@ -10,7 +10,7 @@ pub(crate) mod typed;
 
 use std::collections::BTreeMap;
 
-pub(crate) use diff::changed_fields;
+pub(crate) use diff::{changed_fields, innermost};
 pub(crate) use field_path::{FieldPath, is_reserved};
 pub(crate) use order::Ordered;
 pub use time::Timestamp;
@@ -124,6 +124,11 @@ impl Value {
             }
             other => other,
         }
+    }
+
+    /// Stands for the value in bookkeeping, so it must never change.
+    pub(crate) fn digest(&self) -> String {
+        crate::hash::id([json::Form::Rest.encode(self).to_string()])
     }
 
     pub(crate) fn type_name(&self) -> &'static str {

@@ -63,6 +63,11 @@ impl Timestamp {
         Self::clamped(self.0.saturating_add(micros))
     }
 
+    pub(crate) fn minus(self, duration: Duration) -> Self {
+        let micros = i64::try_from(duration.as_micros()).unwrap_or(i64::MAX);
+        Self::clamped(self.0.saturating_sub(micros))
+    }
+
     /// The time passed since `earlier`, or zero.
     pub(crate) fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(u64::try_from(self.0 - earlier.0).unwrap_or(0))

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::function::Function;
 use super::totals::Totals;
-use crate::bookkeeping::{GROUPS, MEMBERS};
-use crate::engine::Warnings;
+use crate::bookkeeping::{self, GROUPS, Id, MEMBERS};
+use crate::engine::{Filing, Warnings};
 use crate::event::{DocPath, Document};
 use crate::expr::{Expr, Scope, Template};
 use crate::hash;
@@ -16,10 +16,8 @@ pub(super) const SHARDS: &str = "shards";
 
 #[derive(Debug)]
 pub(super) struct Aggregation {
-    pub name: String,
+    pub filing: Filing,
     pub generation: String,
-    /// The parent of this generation's groups.
-    pub root: DocPath,
     pub condition: Option<Expr>,
     pub target: Template,
     pub fields: Vec<(FieldPath, Function)>,
@@ -45,6 +43,21 @@ impl Membership {
 }
 
 impl Aggregation {
+    pub(super) fn id(&self) -> Id<'_> {
+        Id { rule: self.filing.name(), generation: &self.generation }
+    }
+
+    /// The parent of this generation's groups.
+    pub(super) fn root(&self) -> DocPath {
+        bookkeeping::totals_root(self.id())
+    }
+
+    /// The fields of a source that matter.
+    pub(super) fn reads(&self) -> impl Iterator<Item = &FieldPath> {
+        let operands = self.fields.iter().filter_map(|(_, function)| function.operand());
+        operands.chain(&self.condition).chain(self.target.exprs()).flat_map(Expr::fields)
+    }
+
     pub(super) fn shard_count_field() -> FieldPath {
         FieldPath::of(["num_shards"])
     }
@@ -89,7 +102,7 @@ impl Aggregation {
             rule: self.clone(),
             target: target.clone(),
             shard,
-            path: self.root.child(GROUPS, &id),
+            path: self.root().child(GROUPS, &id),
         }
     }
 }
@@ -104,6 +117,11 @@ pub(super) struct GroupId {
 }
 
 impl GroupId {
+    /// The shard of the group that is stored at `path`.
+    pub(super) fn shard_in(path: &DocPath) -> Option<u32> {
+        path.id().split_once('-')?.1.parse().ok()
+    }
+
     pub(super) fn member_path(&self, source: &DocPath) -> DocPath {
         self.path.child(MEMBERS, &hash::id([source.as_str()]))
     }
@@ -134,6 +152,20 @@ impl GroupId {
             fields.push((Aggregation::shard_count_field(), Some(self.rule.shards.into())));
         }
         fields
+    }
+
+    /// `indexes` are those of the rule's fields.
+    pub(super) fn warn_of_oversized(
+        &self,
+        indexes: impl Iterator<Item = usize>,
+        warnings: &Warnings,
+    ) {
+        for (field, _) in indexes.filter_map(|index| self.rule.fields.get(index)) {
+            warnings.add(format!(
+                "`fields.{field}` has too many values for the document `{}` and is left out; once there are fewer, run `backfill`",
+                self.target
+            ));
+        }
     }
 
     /// The fields that `document` has wrong. With no members, it may lack them.

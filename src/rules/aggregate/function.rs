@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::event::escape_id;
+use crate::event::escape_name;
 use crate::expr::{Expr, Scope, Syntax, Vocabulary};
 use crate::store::Direction;
 use crate::text::suggest;
@@ -116,7 +116,7 @@ fn distinct_items(
 /// A value as a map key that Firestore accepts.
 fn key(value: Value) -> Result<Value, String> {
     let text = match value {
-        Value::String(text) if is_reserved(&text) => escape_id(&text),
+        Value::String(text) if is_reserved(&text) => escape_name(&text),
         Value::String(text) | Value::Reference(text) => text,
         Value::Bool(b) => b.to_string(),
         Value::Integer(n) => n.to_string(),

@@ -6,7 +6,7 @@
 use super::aggregation::{Aggregation, GroupId, Values};
 use super::totals::Totals;
 use crate::event::{DocPath, Document, Version};
-use crate::value::{Fields, Timestamp, Value};
+use crate::value::{Fields, Timestamp, Value, fields};
 use crate::{Result, bookkeeping};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -17,13 +17,17 @@ pub(super) struct Group {
     pub shown: Clock,
     /// How many corrections it has had, so that none is applied twice.
     pub repairs: i64,
+    /// The time of the latest change that added a member.
+    pub joined: Option<Timestamp>,
+    /// The latest time at which the target is known to have been there.
+    pub existed: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Clock {
     /// Rises with every commit. Equal content would keep the update time, which is the guard.
     pub commits: i64,
-    /// How often a member was added, which is what may create a target.
+    /// How often a change added a member, which is what may create a target.
     pub additions: i64,
 }
 
@@ -34,6 +38,8 @@ impl Group {
             clock: Clock::default(),
             shown: Clock::default(),
             repairs: 0,
+            joined: None,
+            existed: None,
         }
     }
 
@@ -55,6 +61,8 @@ impl Group {
                     additions: number("shownAdditions")?,
                 },
                 repairs: number("repairs")?,
+                joined: time_in(fields, "joined").and_then(Value::as_timestamp),
+                existed: document.and_then(Self::existed),
             })
         };
         Ok(document.map(bookkeeping::open).transpose()?.and_then(decode))
@@ -64,13 +72,19 @@ impl Group {
         Ok(Self::read(rule, document)?.unwrap_or_else(|| Self::empty(rule)))
     }
 
-    /// The target of a group of any generation, if it was ever given its totals.
-    pub(super) fn shown_target(document: &Document) -> Option<DocPath> {
-        let shown = document.fields.get("shownCommits")?.as_integer()? > 0;
-        path_in(&document.fields, "target").filter(|_| shown)
+    /// For a group of any generation. Unless it says otherwise, its target was in its last commit.
+    pub(super) fn existed(document: &Document) -> Option<Timestamp> {
+        let shown = || document.fields.get("shownCommits").and_then(Value::as_integer) > Some(0);
+        match time_in(&document.fields, "existed") {
+            Some(time) => time.as_timestamp(),
+            None => shown().then_some(document.update_time),
+        }
     }
 
-    pub(super) fn encode(&self, id: &GroupId) -> Fields {
+    /// `with_target` says that the same commit writes the target.
+    pub(super) fn encode(&self, id: &GroupId, with_target: bool) -> Fields {
+        let mut times = fields([("joined", self.joined.into())]);
+        times.extend((!with_target).then(|| ("existed".to_owned(), self.existed.into())));
         bookkeeping::record([
             ("target", id.target.as_str().into()),
             ("members", self.totals.members.into()),
@@ -80,7 +94,13 @@ impl Group {
             ("shownCommits", self.shown.commits.into()),
             ("shownAdditions", self.shown.additions.into()),
             ("repairs", self.repairs.into()),
+            ("times", times.into()),
         ])
+    }
+
+    /// Where a roll-up starts from: no totals, and what its record says of the target.
+    pub(super) fn before_shards(rule: &Aggregation, record: &Self) -> Self {
+        Self { shown: record.shown, existed: record.existed, ..Self::empty(rule) }
     }
 
     /// Adds a shard's totals and clock to these.
@@ -88,6 +108,7 @@ impl Group {
         self.totals.merge(&shard.totals, 1);
         self.clock.commits += shard.clock.commits;
         self.clock.additions += shard.clock.additions;
+        self.joined = self.joined.max(shard.joined);
     }
 
     /// Whether the target has yet to be given these totals.
@@ -160,6 +181,10 @@ impl Member {
         fields.extend(given.map(|(index, value)| (Self::value_field(index), value.clone())));
         fields
     }
+}
+
+fn time_in<'a>(fields: &'a Fields, key: &str) -> Option<&'a Value> {
+    fields.get("times")?.as_map()?.get(key)
 }
 
 pub(super) fn path_in(fields: &Fields, key: &str) -> Option<DocPath> {

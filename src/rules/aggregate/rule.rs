@@ -6,12 +6,11 @@ use std::sync::Arc;
 use super::aggregation::{Aggregation, GroupId, Membership, SHARDS};
 use super::function::Function;
 use super::ledger::Member;
-use super::queue::{Done, Job, Origin, Task, Verdict};
+use super::queue::{Done, Entry, Job, Origin, Task, Verdict};
 use crate::bookkeeping;
 use crate::engine::{Cx, Mode, Outcome, Report, Warnings, listed};
 use crate::event::{DocPath, Kind, Version};
-use crate::expr::Expr;
-use crate::graph::{Creates, Effect, Fires, Footprint, Written};
+use crate::graph::{Creates, Effect, Fires, Footprint, How, Written};
 use crate::route::{Glob, Pattern, Selection};
 use crate::rules::{Plan, Rule};
 use crate::store::{At, Guard, StoreError, Write};
@@ -34,29 +33,38 @@ impl Aggregate {
         Selection { patterns, excluded: Vec::new() }
     }
 
-    async fn apply(&self, cx: &Cx<'_>, targets: Vec<DocPath>, after: Membership) -> Result<Report> {
+    async fn apply(
+        &self,
+        cx: &Cx<'_>,
+        targets: Vec<DocPath>,
+        [before, after]: [Membership; 2],
+    ) -> Result<Report> {
         if targets.len() > MAX_GROUPS_PER_EVENT && !cx.replay {
             return Err(Error::park(format!(
                 "it touches over {MAX_GROUPS_PER_EVENT} groups, too many for one delivery; replay it"
             )));
         }
+        // A sample's own time says nothing of when its target was there.
+        let time = if cx.is_sample() { cx.db().now() } else { cx.change.time() };
+        let entry = |target: &DocPath| {
+            after
+                .in_group_of(target)
+                .map(|_| Entry { time, joins: before.in_group_of(target).is_none() })
+        };
         let mut results = None;
         if !cx.replay {
             let (source, version) = (cx.change.path(), version(cx).await?);
-            let event = &cx.change.attributes.id;
-            let member = |target: &_| Member {
-                source: source.clone(),
-                event: event.clone(),
-                version,
-                values: after.in_group_of(target),
+            let task = |target: &_| {
+                let (source, event) = (source.clone(), cx.change.attributes.id.clone());
+                let member = Member { source, event, version, values: after.in_group_of(target) };
+                Task::Member(member, Origin::Event { time: cx.change.time(), entry: entry(target) })
             };
-            let done =
-                self.submit(cx, &targets, member, Origin::Event { time: cx.change.time() }).await?;
+            let done = self.submit(cx, &targets, task).await?;
             results = done.iter().all(|(_, done)| done.verdict != Verdict::Doubted).then_some(done);
         }
         let results = match results {
             Some(results) => results,
-            None => self.apply_current(cx, targets).await?,
+            None => self.apply_current(cx, targets, entry).await?,
         };
         match report(&results, &cx.warnings) {
             report if cx.replay && report.outcome == Outcome::Skipped => {
@@ -72,33 +80,31 @@ impl Aggregate {
         &self,
         cx: &Cx<'_>,
         targets: Vec<DocPath>,
+        entry: impl Fn(&DocPath) -> Option<Entry>,
     ) -> Result<Vec<(GroupId, Done)>> {
         let source = cx.change.path();
         let (document, time) = cx.db().get_at(source, &At::Now).await?;
         let now = self.0.membership(document.as_ref(), cx.params, &cx.warnings);
         let targets: BTreeSet<_> = targets.into_iter().chain(now.targets.iter().cloned()).collect();
-        let member =
-            |target: &_| Member::seen(source, document.as_ref(), time, now.in_group_of(target));
-        self.submit(cx, &Vec::from_iter(targets), member, Origin::Lookup { time }).await
+        let task = |target: &_| {
+            let member = Member::seen(source, document.as_ref(), time, now.in_group_of(target));
+            Task::Member(member, Origin::Lookup { time, entry: entry(target) })
+        };
+        self.submit(cx, &Vec::from_iter(targets), task).await
     }
 
     async fn submit(
         &self,
         cx: &Cx<'_>,
         targets: &[DocPath],
-        member: impl Fn(&DocPath) -> Member,
-        origin: Origin,
+        task: impl Fn(&DocPath) -> Task,
     ) -> Result<Vec<(GroupId, Done)>> {
         let groups: Vec<_> =
             targets.iter().map(|target| self.0.group_of(target, cx.change.path())).collect();
         let may_loop =
             groups.iter().any(|group| cx.may_loop(&group.target) || cx.may_loop(&group.shown_in()));
         let depth = if may_loop { Some(cx.next_depth().await?) } else { None };
-        let job = |group: &GroupId| Job {
-            group: group.clone(),
-            task: Task::Member(member(&group.target), origin),
-            depth,
-        };
+        let job = |group: &GroupId| Job { group: group.clone(), task: task(&group.target), depth };
         let done = cx.site.database.queues.apply(groups.iter().map(job).collect()).await;
         // A failure that may pass comes first: parking would acknowledge the event.
         if let Some(error) =
@@ -129,7 +135,7 @@ async fn version(cx: &Cx<'_>) -> Result<Version> {
 
 fn report(results: &[(GroupId, Done)], warnings: &Warnings) -> Report {
     for (group, done) in results {
-        done.warn_of_oversized(group, warnings);
+        group.warn_of_oversized(done.oversized.iter().copied(), warnings);
     }
     let with = |verdict| results.iter().filter(move |(_, done)| done.verdict == verdict);
     let targets = |verdict| {
@@ -163,13 +169,10 @@ fn report(results: &[(GroupId, Done)], warnings: &Warnings) -> Report {
 impl Rule for Aggregate {
     fn footprint(&self, _: &Selection) -> Footprint {
         let rule = &self.0;
-        let operands = rule.fields.iter().filter_map(|(_, function)| function.operand());
-        let reads =
-            operands.chain(&rule.condition).chain(rule.target.exprs()).flat_map(Expr::fields);
         let shard_count = rule.shards.map(|_| Aggregation::shard_count_field());
         let sums = rule.fields.iter().any(|(_, function)| matches!(function, Function::Sum { .. }));
         let effect = Effect {
-            fires: Fires::On(reads.cloned().collect()),
+            fires: Fires::On(rule.reads().cloned().collect()),
             reads: None,
             // Fed its own result, only a sum is sure to keep moving.
             certain: sums && rule.condition.is_none() && !rule.target.reads_fields(),
@@ -179,7 +182,7 @@ impl Rule for Aggregate {
                 .iter()
                 .map(|(field, _)| field)
                 .chain(&shard_count)
-                .map(Written::any)
+                .map(|field| Written::any(field, How::Total))
                 .collect(),
             creates: if rule.create_target || rule.shards.is_some() {
                 Creates::IfMissing
@@ -188,7 +191,7 @@ impl Rule for Aggregate {
             },
             exclusive: true,
         };
-        Footprint { on: Kind::ALL.to_vec(), auth: false, effects: vec![effect] }
+        Footprint { on: Kind::ALL.to_vec(), effects: vec![effect], ..Footprint::default() }
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
@@ -206,7 +209,7 @@ impl Rule for Aggregate {
             .collect();
         match moved.is_empty() {
             true => Plan::Done(Outcome::Unchanged.because("nothing that is counted changed")),
-            false => Plan::run(self.apply(cx, moved, after)),
+            false => Plan::run(self.apply(cx, moved, [before, after])),
         }
     }
 

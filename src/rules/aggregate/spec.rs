@@ -8,7 +8,6 @@ use serde::Deserialize;
 use super::aggregation::Aggregation;
 use super::function::Function;
 use super::rule::Aggregate;
-use crate::bookkeeping;
 use crate::config::{Compiler, Settings, Spec};
 use crate::rules::Rule;
 use crate::text::squeezed;
@@ -123,8 +122,7 @@ impl Grouping<'_> {
             fields.iter().flat_map(|(field, (_, text))| [field.to_string(), text.clone()]);
         let generation = compiler.generation(grouping.into_iter().chain(functions));
         Some(Box::new(Aggregate(Arc::new(Aggregation {
-            name: compiler.name.to_owned(),
-            root: bookkeeping::totals_root(compiler.name, &generation),
+            filing: compiler.filing.clone(),
             generation,
             condition: compiler.condition("where", self.condition),
             target: compiler.target(self.target)?,

@@ -1,6 +1,7 @@
 //! What a write rule does to one field.
 
 use crate::expr::{Expr, Scope, Syntax, Vocabulary};
+use crate::graph::How;
 use crate::store::Edit;
 use crate::value::Value;
 
@@ -55,8 +56,17 @@ impl Action {
     }
 
     /// Whether a late change could overwrite what a newer one wrote.
-    pub(super) fn depends_on_order(&self) -> bool {
+    pub(super) fn varies(&self) -> bool {
         matches!(self, Self::Set(expr) if expr.varies())
+    }
+
+    pub(super) fn how(&self) -> How {
+        match self {
+            Self::Set(_) | Self::Delete | Self::ServerTimestamp => How::Set,
+            Self::Increment(_) => How::Increment,
+            Self::ArrayUnion(_) => How::Union,
+            Self::ArrayRemove(_) => How::Remove,
+        }
     }
 
     /// Whether it changes the field every time, even when the document has not changed.

@@ -3,6 +3,7 @@
 mod action;
 mod commit;
 mod mark;
+mod target;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -15,10 +16,11 @@ use crate::event::{DocPath, Kind};
 use crate::expr::{Expr, Template};
 use crate::graph::{Creates, Effect, Footprint, Written};
 use crate::route::Selection;
-use crate::store::{Edit, Edits};
+use crate::store::Edit;
 use crate::value::FieldPath;
 use action::Action;
 use commit::Planned;
+use target::{Creation, Step};
 
 /// Makes a write, once per change.
 #[derive(Default, Deserialize, JsonSchema)]
@@ -70,17 +72,25 @@ impl WriteRule {
     }
 
     /// A delete is often part of a cascade, in which what the source belonged to has gone first.
-    fn may_create(&self, cx: &Cx, target: &DocPath, takes_away: bool) -> bool {
+    fn creation(&self, cx: &Cx, target: &DocPath, takes_away: bool) -> Creation {
         let source = cx.change.path();
         let named_by_a_field = self.target.as_ref().is_some_and(Template::reads_fields);
         let belonged = source.is_below(target.as_str()) || named_by_a_field || takes_away;
         let could_revive = cx.change.kind() == Kind::Deleted && belonged && !self.target_is_fresh();
-        target != source && self.create_target.unwrap_or(!could_revive)
+        if target == source || !self.create_target.unwrap_or(!could_revive) {
+            Creation::Never
+        } else if self.target.as_ref().is_some_and(Template::names_an_entity)
+            && !self.target_is_fresh()
+        {
+            Creation::UnlessDeletedSince
+        } else {
+            Creation::Always
+        }
     }
 }
 
-fn takes_away((_, edit): &(FieldPath, Edit)) -> bool {
-    match edit {
+fn takes_away(step: &Step) -> bool {
+    match &step.edit {
         Edit::Increment(by) => by.as_double().is_some_and(|by| by < 0.0),
         other => matches!(other, Edit::Delete | Edit::ArrayRemove(_)),
     }
@@ -93,6 +103,7 @@ impl Rule for WriteRule {
         let reads = self.exprs().chain(self.occasion.condition()).flat_map(Expr::fields).cloned();
         let written = |(path, action): &(FieldPath, Action)| Written {
             path: path.clone(),
+            how: action.how(),
             constant: action.constant(),
         };
         let effect = Effect {
@@ -127,21 +138,17 @@ impl Rule for WriteRule {
         if targets.is_empty() {
             return Plan::Done(Outcome::Skipped.because("there is no document to write"));
         }
-        let (mut always, mut if_latest) = (Edits::new(), Edits::new());
-        for (field, action) in &self.fields {
-            let edit = cx.warnings.check(format_args!("set.{field}"), action.edit(&cx.scope()));
-            let ordered = action.depends_on_order() && !self.target_is_fresh();
-            if ordered { &mut if_latest } else { &mut always }
-                .extend(edit.map(|edit| (field.clone(), edit)));
-        }
-        if always.is_empty() && if_latest.is_empty() {
+        let step = |(field, action): &(FieldPath, Action)| {
+            let edit = cx.warnings.check(format_args!("set.{field}"), action.edit(&cx.scope()))?;
+            Some(Step { field: field.clone(), edit, how: action.how(), varies: action.varies() })
+        };
+        let steps: Vec<_> = self.fields.iter().filter_map(step).collect();
+        if steps.is_empty() {
             return Plan::Done(Outcome::Skipped.because("no field has a value"));
         }
-        let takes_away = always.iter().any(takes_away);
-        let targets = targets
-            .into_iter()
-            .map(|path| (self.may_create(cx, &path, takes_away), path))
-            .collect();
-        Plan::run(Planned { targets, always, if_latest }.commit(cx))
+        let takes_away = steps.iter().any(takes_away);
+        let target = |path: DocPath| (path.clone(), self.creation(cx, &path, takes_away));
+        let targets = targets.into_iter().map(target).collect();
+        Plan::run(Planned { targets, steps, is_fresh: self.target_is_fresh() }.commit(cx))
     }
 }

@@ -4,11 +4,13 @@ mod apply;
 mod select;
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 use std::sync::Mutex;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::{StreamExt, stream};
+use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::{At, Query, Rows, Snapshot, Store, StoreError, StoreResult, TransactionId, Write};
@@ -22,6 +24,7 @@ pub(crate) struct Memory {
     state: Mutex<State>,
     /// The clock is tokio's, so that a paused runtime controls it.
     origin: (Instant, Timestamp),
+    commits: Notify,
 }
 
 #[derive(Default)]
@@ -41,7 +44,13 @@ enum Read {
 
 impl Memory {
     pub(crate) fn starting_at(time: Timestamp) -> Self {
-        Self { state: Mutex::default(), origin: (Instant::now(), time) }
+        Self { state: Mutex::default(), origin: (Instant::now(), time), commits: Notify::new() }
+    }
+
+    /// Returns once there has been a commit since it last did.
+    #[cfg(test)]
+    pub(crate) async fn changed(&self) {
+        self.commits.notified().await;
     }
 
     /// The changes since the last call, as triggers would report them.
@@ -89,16 +98,32 @@ impl State {
     }
 
     fn document(&self, path: &DocPath, time: Timestamp) -> Option<&Document> {
-        self.versions.get(path)?.iter().rev().find(|(since, _)| *since <= time)?.1.as_ref()
+        as_of(self.versions.get(path)?, time)
     }
 
     fn answer(&self, read: &Read, time: Timestamp) -> Vec<Document> {
-        let at_time = |path| self.document(path, time);
         match read {
-            Read::Paths(paths) => paths.iter().filter_map(at_time).cloned().collect(),
-            Read::Query(query) => select::run(query, self.versions.keys().filter_map(at_time)),
+            Read::Paths(paths) => {
+                paths.iter().filter_map(|path| self.document(path, time)).cloned().collect()
+            }
+            Read::Query(query) => {
+                // What lies below a document comes right after it.
+                let from = query.parent.as_ref().map_or(Bound::Unbounded, Bound::Excluded);
+                let below = |path: &DocPath| {
+                    query.parent.as_ref().is_none_or(|p| path.is_below(p.as_str()))
+                };
+                let all = self
+                    .versions
+                    .range((from, Bound::Unbounded))
+                    .take_while(|(path, _)| below(path));
+                select::run(query, all.filter_map(|(_, versions)| as_of(versions, time)))
+            }
         }
     }
+}
+
+fn as_of(versions: &[(Timestamp, Option<Document>)], time: Timestamp) -> Option<&Document> {
+    versions.iter().rev().find(|(since, _)| *since <= time)?.1.as_ref()
 }
 
 #[async_trait]
@@ -149,6 +174,7 @@ impl Store for Memory {
             state.changes.push((time, sides));
             state.versions.entry(path).or_default().push((time, after));
         }
+        self.commits.notify_one();
         Ok(())
     }
 

@@ -50,7 +50,8 @@ async fn every_kind_of_write_commits_together_with_the_dedup_document() {
         (time_of(&merged["map"]["at"]), &merged["a.b"]),
         (time_of(&created["at"]), &json!(1))
     );
-    let all = project.everything().await;
+    let mut all = project.everything().await;
+    all.retain(|doc| doc.path() != "_afterwrite/control");
     assert!(
         all.len() == 4 && all.iter().all(|doc| doc.update_time == edited.update_time),
         "{all:#?}"
@@ -158,7 +159,8 @@ async fn a_commit_whose_reply_is_lost_takes_effect_once() {
         let proxy = project.proxy().await;
         let service = Service::new().on_created("count", "jobs/{id}", count);
         let mounted = Mounted::at(&project, proxy.address, service).await;
-        proxy.inject_once("Commit", fault);
+        let mut fault = Some(fault);
+        proxy.inject(move |call| fault.take_if(|_| call.writes.contains(&"stats/all".into())));
         let reply = mounted.deliver(&Event::created(&project.made_up("jobs/1", json!({})))).await;
         assert_eq!(reply.outcome("count"), ["duplicate", "applied", "applied"][index]);
         assert_eq!(project.fields("stats/all").await, json!({"n": 1}));

@@ -86,9 +86,9 @@ async fn a_write_costs_two_writes() {
 }
 
 #[tokio::test]
-async fn a_write_that_a_late_change_could_undo_also_keeps_a_version() {
+async fn a_write_that_a_late_change_could_undo_also_reads_its_target_and_keeps_a_version() {
     let rules = "[write.w]\nsource = 'users/{id}'\ntarget = 'cards/{id}'\nset.n = 'doc.n'";
-    assert_eq!(costs(rules, "users/1").await, [(0, 3), (1, 3), (1, 3)]);
+    assert_eq!(costs(rules, "users/1").await, [(1, 3), (2, 3), (2, 3)]);
 }
 
 #[tokio::test]
@@ -117,6 +117,7 @@ async fn a_hot_aggregate_costs_about_one_read_and_one_write_an_event() {
     let (reads, writes) = service.metrics().await.cost();
     let about_one = EVENTS..EVENTS * 5 / 4;
     assert!(about_one.contains(&reads) && about_one.contains(&writes), "{reads}, {writes}");
-    let sent: usize = proxy.calls().iter().map(|call| call.writes.len()).sum();
+    let sent = proxy.calls().into_iter().flat_map(|call| call.writes);
+    let sent = sent.filter(|path| path != "_afterwrite/control").count();
     assert_eq!(writes, sent as u64, "the metric counts what reaches Firestore");
 }

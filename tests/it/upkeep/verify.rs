@@ -66,6 +66,7 @@ async fn verify_writes_nothing_and_reports_its_reads() {
 async fn missing_and_forged_timestamps_are_found() {
     let project = Project::new().await;
     let app = project.app("[timestamps.stamps]\nsource = 'items/{id}'");
+    backfill(&app).await;
     let forged = timestamp(DateTime::UNIX_EPOCH);
     let doc = project.set("items/a", json!({"createdAt": forged})).await;
 

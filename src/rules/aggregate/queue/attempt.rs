@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use futures::future::{join, try_join_all};
 
 use super::fold::{Fold, Stored};
-use super::{Done, Shared, Task, Verdict, Waiting};
+use super::{Done, Shared, Task, Verdict, Waiting, creation};
 use crate::bookkeeping::MEMBERS;
 use crate::engine::{Board, Mode, chain};
 use crate::event::{DocPath, Document};
@@ -77,7 +77,7 @@ pub(super) async fn attempt(
     if results.iter().flatten().any(|done| done.withheld.is_some()) {
         let board = shared.control.reload().await?;
         for (work, results) in works.iter().zip(&mut results) {
-            let mode = board.mode(&work.group.rule.name, &work.group.rule.generation);
+            let mode = board.mode(work.group.rule.id());
             results.iter_mut().for_each(|done| done.withheld = done.withheld.and(Some(mode)));
         }
     }
@@ -114,14 +114,14 @@ async fn plan(
     board: &Board,
 ) -> Result<(Vec<Write>, Vec<Done>)> {
     let (id, rule, now) = (&work.group, &work.group.rule, shared.db.now());
-    let mode = match board.mode(&rule.name, &rule.generation) {
+    let mode = match board.mode(rule.id()) {
         Mode::Paused | Mode::Retired => {
             return Ok((Vec::new(), vec![Done::new(Verdict::Off); work.jobs.len()]));
         }
         Mode::Unknown => return Err(Error::transient("the rule has yet to start")),
         mode => mode,
     };
-    let gap_until = board.rules.get(&rule.name).and_then(|state| state.gap_until);
+    let gap_until = board.generation(rule.id()).and_then(|generation| generation.gap_until);
     let mut fold =
         Fold::new(Group::read_or_empty(rule, read.group.as_ref())?, &work.members, gap_until);
     let verdicts: Vec<_> = work.jobs.iter().map(|waiting| fold.apply(&waiting.job.task)).collect();
@@ -134,16 +134,17 @@ async fn plan(
     if touched || mode.publishes() && group.is_unshown() {
         group.clock.commits += 1;
         if mode.publishes() {
-            let create = create || id.may_create() && group.has_new_members();
+            let create =
+                create || creation::is_due(&shared.db, id, &group, read.target_missing).await?;
             target_missing = read.target_missing && !create;
             if !target_missing {
                 writes = show(id, &group.totals, create, &work.jobs, now);
             }
             group.shown = group.clock;
         }
+        let fields = group.encode(id, !writes.is_empty());
         writes.push(
-            Write::set(id.path.clone(), group.encode(id))
-                .only_if(Guard::unchanged(read.group.as_ref())),
+            Write::set(id.path.clone(), fields).only_if(Guard::unchanged(read.group.as_ref())),
         );
         writes.extend(changed.into_iter().map(|(source, member)| {
             let guard = work

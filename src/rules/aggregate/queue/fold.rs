@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Origin, Task, Verdict};
+use super::{Entry, Origin, Task, Verdict};
 use crate::bookkeeping::RETENTION;
 use crate::event::DocPath;
 use crate::rules::aggregate::ledger::{Group, Member};
@@ -67,25 +67,42 @@ impl<'a> Fold<'a> {
             Some(std::cmp::Ordering::Less) => Verdict::Stale,
         };
         let verdict = match origin {
-            Origin::Event { time } if by_version == Verdict::Applied && self.in_gap(time) => {
+            Origin::Event { time, .. } if by_version == Verdict::Applied && self.in_gap(time) => {
                 Verdict::Doubted
             }
             Origin::Scan { .. } if !differs => Verdict::Duplicate,
-            Origin::Scan { time, .. } | Origin::Lookup { time } if outranks(time) => {
+            Origin::Scan { time } | Origin::Lookup { time, .. } if outranks(time) => {
                 Verdict::Applied
             }
             _ => by_version,
         };
+        if let Origin::Event { entry: Some(entry), .. }
+        | Origin::Lookup { entry: Some(entry), .. } = origin
+        {
+            let adds = verdict == Verdict::Applied && old_values.is_none() && differs;
+            // A scan that got there first could not tell a new target from a deleted one.
+            let was_scanned = old.is_some_and(|old| old.values.is_some() && old.event.is_empty());
+            let is_news = entry.joins
+                && was_scanned
+                && Some(entry.time) > self.group.joined.max(self.group.existed);
+            if adds || is_news && verdict != Verdict::Doubted {
+                self.admit(entry);
+            }
+        }
         if verdict == Verdict::Applied {
             if differs {
                 old_values.inspect(|values| self.group.totals.add(values, -1));
                 new.values.as_ref().inspect(|values| self.group.totals.add(values, 1));
-                let news = !matches!(origin, Origin::Scan { news: false, .. });
-                self.group.clock.additions += i64::from(old_values.is_none() && news);
             }
             self.changed.insert(&new.source, new);
         }
         verdict
+    }
+
+    fn admit(&mut self, entry: Entry) {
+        self.group.clock.additions += 1;
+        self.group.joined = self.group.joined.max(Some(entry.time));
+        self.touched = true;
     }
 
     /// Nothing is redelivered after `RETENTION`, so an older event can only be a sample.

@@ -1,6 +1,7 @@
 //! One queue per group, and one commit in flight per group.
 
 mod attempt;
+mod creation;
 mod fold;
 mod rollup;
 mod worker;
@@ -15,7 +16,7 @@ use tokio::sync::oneshot;
 use super::aggregation::GroupId;
 use super::ledger::{Group, Member};
 use super::totals::Totals;
-use crate::engine::{Control, Mode, Warnings};
+use crate::engine::{Control, Mode};
 use crate::metrics::Metrics;
 use crate::store::{Batcher, Db, Weighed};
 use crate::value::{Timestamp, Value};
@@ -46,17 +47,25 @@ pub(super) enum Task {
 pub(super) enum Origin {
     Event {
         time: Timestamp,
+        entry: Option<Entry>,
     },
     /// A read made in place of trusting an event.
     Lookup {
         time: Timestamp,
+        entry: Option<Entry>,
     },
-    /// A read by `backfill`, which leaves alone what is right. A member is `news` unless an earlier
-    /// meaning of the rule had its target, which if missing was then deleted.
+    /// A read by `backfill`, which leaves alone what is right.
     Scan {
         time: Timestamp,
-        news: bool,
     },
+}
+
+/// A change that left its document in the group, and so may create the target.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Entry {
+    pub time: Timestamp,
+    /// Whether the document was not in the group before.
+    pub joins: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -76,21 +85,12 @@ pub(super) struct Done {
     /// The rule's mode, if that kept the totals from being shown.
     pub withheld: Option<Mode>,
     pub target_missing: bool,
-    oversized: Vec<usize>,
+    pub oversized: Vec<usize>,
 }
 
 impl Done {
     fn new(verdict: Verdict) -> Self {
         Self { verdict, withheld: None, target_missing: false, oversized: Vec::new() }
-    }
-
-    pub(super) fn warn_of_oversized(&self, group: &GroupId, warnings: &Warnings) {
-        for (field, _) in self.oversized.iter().filter_map(|index| group.rule.fields.get(*index)) {
-            warnings.add(format!(
-                "`fields.{field}` has too many values for the document `{}` and is left out; once there are fewer, run `backfill`",
-                group.target
-            ));
-        }
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::future::join;
 
 use super::attempt::show;
-use super::{Done, Shared, Task, Verdict, Waiting};
+use super::{Done, Shared, Task, Verdict, Waiting, creation};
 use crate::Result;
 use crate::rules::aggregate::aggregation::GroupId;
 use crate::rules::aggregate::ledger::Group;
@@ -40,29 +40,28 @@ async fn roll_up(shared: &Shared, id: &GroupId, jobs: &[Waiting]) -> Result<Done
     while !jobs.iter().all(|waiting| waiting.reply.is_closed()) {
         let (board, found) =
             join(shared.control.current(), shared.db.get_all(&paths, &At::Now)).await;
-        let (mode, found) = (board?.mode(&rule.name, &rule.generation), found?.items);
+        let (mode, found) = (board?.mode(rule.id()), found?.items);
         if !mode.publishes() {
             return Ok(Done { withheld: Some(mode), ..Done::new(Verdict::Duplicate) });
         }
         let Some((record, shards)) = found.split_first() else { break };
-        let mut all = Group {
-            shown: Group::read_or_empty(rule, record.as_ref())?.shown,
-            ..Group::empty(rule)
-        };
+        let mut all = Group::before_shards(rule, &Group::read_or_empty(rule, record.as_ref())?);
         for shard in shards {
             all.absorb(&Group::read_or_empty(rule, shard.as_ref())?);
         }
         if !all.is_unshown() && forced.is_none() {
             break;
         }
-        let create = forced == Some(true) || id.may_create() && all.has_new_members();
+        let create =
+            forced == Some(true) || creation::is_due(&shared.db, id, &all, target_missing).await?;
         let skip = target_missing && !create;
         let mut writes =
             if skip { Vec::new() } else { show(id, &all.totals, create, jobs, shared.db.now()) };
         // The record orders roll-ups, so that a slow instance cannot put back an older sum.
-        let shown = Group { clock: all.clock, shown: all.clock, ..Group::empty(rule) };
+        let shown =
+            Group { clock: all.clock, shown: all.clock, ..Group::before_shards(rule, &all) };
         writes.push(
-            Write::set(id.path.clone(), shown.encode(id))
+            Write::set(id.path.clone(), shown.encode(id, !skip))
                 .only_if(Guard::unchanged(record.as_ref())),
         );
         match shared.db.commit(writes).await {

@@ -40,7 +40,12 @@ fn together(
     mut leases: Vec<Lease<Waiting>>,
 ) -> BoxFuture<'static, ()> {
     async move {
-        let Some(error) = try_once(&shared, &mut works).await else { return };
+        let Some(mut error) = try_once(&shared, &mut works).await else { return };
+        // The next try reads the targets, which is quicker than finding the missing one by halves.
+        if error == StoreError::Missing {
+            let Some(again) = try_once(&shared, &mut works).await else { return };
+            error = again;
+        }
         if works.len() == 1 {
             tokio::spawn(async move {
                 alone(&shared, works, error).await;

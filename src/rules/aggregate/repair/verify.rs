@@ -6,16 +6,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::missing::Missing;
+use super::strays::{Stray, Strays};
 use super::walk::{Part, Section, Walk};
 use crate::Result;
 use crate::engine::Warnings;
 use crate::event::{DocPath, Document};
-use crate::rules::aggregate::aggregation::GroupId;
+use crate::rules::aggregate::aggregation::{GroupId, SHARDS};
 use crate::rules::aggregate::ledger::{Group, Member};
 use crate::rules::aggregate::rule::Aggregate;
 use crate::rules::aggregate::totals::Totals;
 use crate::store::At;
-use crate::upkeep::{Audit, Finding, Listing};
+use crate::upkeep::{Audit, Finding, Listing, Position};
 use crate::value::{FieldPath, Timestamp};
 
 /// What sources give to groups that have no record of them, by target and shard.
@@ -25,6 +27,8 @@ pub(super) async fn run(aggregate: &Aggregate, audit: &mut Audit<'_>) -> Result 
     let rule = &aggregate.0;
     let mut unrecorded = unrecorded(aggregate, audit).await?;
     let mut reported = BTreeSet::new();
+    let mut missing =
+        Missing::new(audit.site, rule, audit.board.clone(), audit.check.create_targets);
     let mut walk = Walk::new(audit.site, rule, None).starting_at(audit.snapshot_time());
     while let Some(mut stretch) = walk.next().await? {
         audit.saw(stretch.time, stretch.entries.len());
@@ -46,7 +50,7 @@ pub(super) async fn run(aggregate: &Aggregate, audit: &mut Audit<'_>) -> Result 
             time = read_at;
             checks.extend(expectations(aggregate, &target, parts, audit));
         }
-        compare(aggregate, audit, checks, time, &mut reported).await?;
+        compare(audit, &mut missing, checks, time, &mut reported).await?;
     }
     while !unrecorded.is_empty() {
         let mut checks = Vec::new();
@@ -57,7 +61,7 @@ pub(super) async fn run(aggregate: &Aggregate, audit: &mut Audit<'_>) -> Result 
         }
         reported.extend(checks.iter().map(|check| check.id.shown_in()));
         let time = audit.snapshot_time().unwrap_or(audit.site.db().now());
-        compare(aggregate, audit, checks, time, &mut reported).await?;
+        compare(audit, &mut missing, checks, time, &mut reported).await?;
     }
     strays(aggregate, audit, &reported).await
 }
@@ -69,7 +73,9 @@ async fn unrecorded(Aggregate(rule): &Aggregate, audit: &mut Audit<'_>) -> Resul
         audit.saw(page.time, page.documents.len());
         let mut members = Vec::new();
         for (document, params) in &page.documents {
-            let membership = rule.membership(Some(document), params, &Warnings::default());
+            let warnings = Warnings::default();
+            let membership = rule.membership(Some(document), params, &warnings);
+            audit.notes.add_about(&document.path, &warnings);
             for target in &membership.targets {
                 let id = rule.group_of(target, &document.path);
                 members.push((
@@ -123,8 +129,8 @@ struct Expectation {
     truth: Totals,
     /// Whether a write to it may be on its way.
     unshown: bool,
-    /// Whether a member is waiting to create it.
-    awaited: bool,
+    /// Whether it is known to have been there.
+    existed: bool,
 }
 
 fn expectations(
@@ -133,14 +139,15 @@ fn expectations(
     mut parts: BTreeMap<Option<u32>, Part>,
     audit: &Audit,
 ) -> Vec<Expectation> {
-    let expect = |id: GroupId, part: Part| {
-        let awaited = id.may_create()
-            && (part.stored.has_new_members() || part.truth.members > part.recount.members);
-        Expectation { id, truth: part.truth, unshown: part.stored.is_unshown(), awaited }
+    let expect = |id: GroupId, Part { stored, truth, .. }: Part| Expectation {
+        id,
+        truth,
+        unshown: stored.is_unshown(),
+        existed: stored.existed.is_some(),
     };
     let mut whole = rule.shards.map(|_| {
-        let shown = parts.remove(&None).map(|record| record.stored.shown).unwrap_or_default();
-        Part { stored: Group { shown, ..Group::empty(rule) }, ..Part::empty(rule) }
+        let record = parts.remove(&None).map_or_else(|| Group::empty(rule), |part| part.stored);
+        Part { stored: Group::before_shards(rule, &record), ..Part::empty(rule) }
     });
     let mut all = Vec::new();
     for (shard, part) in parts {
@@ -162,33 +169,34 @@ fn expectations(
 }
 
 async fn compare(
-    aggregate: &Aggregate,
     audit: &mut Audit<'_>,
+    missing: &mut Missing<'_>,
     expectations: Vec<Expectation>,
     time: Timestamp,
     reported: &mut BTreeSet<DocPath>,
 ) -> Result {
     let paths: Vec<_> = expectations.iter().map(|expected| expected.id.shown_in()).collect();
     let shown = audit.site.db().get_all(&paths, &At::Time(time)).await?.items;
+    let absent = expectations
+        .iter()
+        .zip(&shown)
+        .filter(|(e, found)| e.id.shard.is_none() && found.is_none());
+    let absent: Vec<_> = absent.map(|(expected, _)| expected).collect();
+    let lacking = absent.iter().filter(|expected| expected.truth.members > 0);
+    let created = missing.to_create(lacking.map(|e| (&e.id.target, e.existed)).collect()).await?;
+    let absent = absent.iter().map(|expected| &expected.id.target);
+    let excused: BTreeSet<_> = absent.filter(|target| !created.contains(*target)).collect();
     let mut suspects = Vec::new();
     for ((expected, document), path) in expectations.iter().zip(&shown).zip(paths) {
         let id = &expected.id;
-        for (field, _) in expected.truth.oversized().filter_map(|index| id.rule.fields.get(index)) {
-            audit.notes.add(format!(
-                "`fields.{field}` has too many values for the document `{path}` and is left out"
-            ));
-        }
+        id.warn_of_oversized(expected.truth.oversized(), &audit.notes);
         if id.wrong_in(document.as_ref(), &expected.truth).is_empty() {
             continue;
         }
-        let deleted = document.is_none() && !expected.awaited && !aggregate.target_must_exist();
         // A shard is excused only along with its target.
-        if deleted
-            && (id.shard.is_none()
-                || audit.site.db().get_at(&id.target, &At::Time(time)).await?.0.is_none())
-        {
-            if id.may_create() {
-                audit.notes.add(format!("`{path}` has members but was deleted; `backfill --create-targets` would bring it back"));
+        if document.is_none() && excused.contains(&id.target) {
+            if id.shard.is_none() && id.rule.create_target {
+                audit.left.add(&path);
             }
             continue;
         }
@@ -223,17 +231,19 @@ async fn strays(
     audit: &mut Audit<'_>,
     covered: &BTreeSet<DocPath>,
 ) -> Result {
-    if aggregate.0.target.is_reference() {
-        return Ok(());
-    }
-    let (db, places, empty) =
-        (audit.site.db(), aggregate.places(), Totals::empty(&aggregate.0.fields));
-    let mut listing = Listing::new(&places);
-    while let Some(page) = listing.next(db, &audit.snapshot()).await? {
-        audit.saw(page.time, page.documents.len());
-        for (id, document) in aggregate.strays(db, &page).await? {
-            if !covered.contains(&document.path) {
-                report(audit, &id, Some(document), &empty);
+    let (places, from) = (aggregate.places(), |stage| Some(Position::new(stage, 0, None)));
+    let mut strays = Strays::new(audit.site, aggregate, &places, audit.board.clone(), from);
+    // Both searches can find one document.
+    let mut reported = BTreeSet::new();
+    while let Some(found) = strays.next(&audit.snapshot(), &audit.notes).await? {
+        audit.saw(found.time, found.read);
+        for Stray { group, document: Document { path, fields, .. }, right } in found.strays {
+            let is_covered =
+                covered.contains(&path) && (group.is_some() || path.collection_id() == SHARDS);
+            for (field, right) in right.into_iter().filter(|_| !is_covered) {
+                if reported.insert((path.clone(), field.clone())) {
+                    audit.report(Finding::new(&path, &field, field.get(&fields).cloned(), right));
+                }
             }
         }
     }

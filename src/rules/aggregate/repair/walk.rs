@@ -21,7 +21,7 @@ pub(super) struct Walk<'a> {
     rule: &'a Arc<Aggregation>,
     scan: Scan,
     snapshot: Option<Timestamp>,
-    /// Members written after this are taken to agree with their sources.
+    /// Members that a scan wrote after this, or a later change, are taken to agree with their sources.
     trusted_after: Option<Timestamp>,
     open: Option<Section>,
     /// A path just past all that the last completed target has, or will ever have.
@@ -56,6 +56,13 @@ pub(super) struct Section {
     pub torn: bool,
 }
 
+impl Section {
+    pub(super) fn is_oversized(&self) -> bool {
+        let totals = self.parts.values().flat_map(|part| [&part.stored.totals, &part.recount]);
+        totals.flat_map(Totals::oversized).next().is_some()
+    }
+}
+
 pub(super) struct Part {
     pub stored: Group,
     /// From the members' records.
@@ -77,8 +84,15 @@ impl Part {
 impl<'a> Walk<'a> {
     pub(super) fn new(site: Site<'a>, rule: &'a Arc<Aggregation>, after: Option<DocPath>) -> Self {
         let scan =
-            Scan::new(Query::below(Some(rule.root.clone()), None)).streaming().after(after.clone());
+            Scan::new(Query::below(Some(rule.root()), None)).streaming().after(after.clone());
         Self { site, rule, scan, snapshot: None, trusted_after: None, open: None, completed: after }
+    }
+
+    /// A walk that starts at one target.
+    pub(super) fn from(site: Site<'a>, rule: &'a Arc<Aggregation>, target: &DocPath) -> Self {
+        let mut just_before = rule.group(target, None).path.id().to_owned();
+        just_before.pop();
+        Self::new(site, rule, Some(rule.root().child(GROUPS, &just_before)))
     }
 
     pub(super) fn trusting_after(self, time: Timestamp) -> Self {
@@ -125,7 +139,7 @@ impl<'a> Walk<'a> {
         };
         let entry = || {
             let group_path = group_path?;
-            let shard = group_path.id().split_once('-').and_then(|(_, shard)| shard.parse().ok());
+            let shard = GroupId::shard_in(&group_path);
             let id = self.rule.group(&path_in(&document.fields, "target")?, shard);
             let (path, written) = (document.path.clone(), document.update_time);
             (id.path == group_path).then_some(Entry {
@@ -140,12 +154,17 @@ impl<'a> Walk<'a> {
     }
 
     async fn check_sources(&self, entries: &mut [Entry], time: Timestamp) -> Result {
-        let doubted = entries
+        let is_trusted = |member: &Member, written: Timestamp| {
+            let known_at =
+                if member.event.is_empty() { written } else { written.min(member.version.time) };
+            self.trusted_after.is_some_and(|after| known_at > after)
+        };
+        let doubted: Vec<_> = entries
             .iter_mut()
-            .filter(|entry| self.trusted_after.is_none_or(|after| entry.written <= after));
-        let doubted: Vec<_> = doubted
-            .filter_map(|Entry { id, content, correction, .. }| match content {
-                Content::Member(member) if member.values.is_some() => {
+            .filter_map(|Entry { id, content, correction, written, .. }| match content {
+                Content::Member(member)
+                    if member.values.is_some() && !is_trusted(member, *written) =>
+                {
                     Some((&*id, &*member, correction))
                 }
                 _ => None,
@@ -189,7 +208,7 @@ impl<'a> Walk<'a> {
         if let Some(section) = closed.last() {
             // Not its last document: a member added since would be met without its group.
             let group = self.rule.group(&section.target, None).path;
-            self.completed = Some(self.rule.root.child(GROUPS, &format!("{}~", group.id())));
+            self.completed = Some(self.rule.root().child(GROUPS, &format!("{}~", group.id())));
             // Between targets, the snapshot can be renewed long before it expires.
             if self.open.is_some() && self.site.db().now().since(stretch.time) > SNAPSHOT_AGE {
                 *self = Self {

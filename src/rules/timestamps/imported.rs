@@ -1,0 +1,73 @@
+//! Stamps that a document had before the rule began, which are the user's data.
+//!
+//! Each is recorded when it is first met, so that a forged one can later be told from it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::bookkeeping::{self, IMPORTED};
+use crate::event::{DocPath, Document};
+use crate::store::{Conflicts, Db, Guard, Write};
+use crate::value::{FieldPath, Timestamp};
+use crate::{Result, hash};
+
+/// One stamp of a document that is older than the rule.
+pub(super) struct Era {
+    pub began: Timestamp,
+    /// Whether a whole scan has recorded every imported stamp.
+    pub scanned: bool,
+    record: DocPath,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    times: Sighting,
+}
+
+/// The stamp as one version of the document had it.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Sighting {
+    pub stamp: Option<Timestamp>,
+    pub version: Timestamp,
+}
+
+impl Era {
+    pub(super) fn new(
+        document: &Document,
+        field: &FieldPath,
+        began: Timestamp,
+        scanned: bool,
+    ) -> Self {
+        // With the create time, since a document that is created anew has nothing imported.
+        let created = document.create_time.as_micros().to_string();
+        let id = hash::id([document.path.as_str(), &created, &field.to_string()]);
+        Self { began, scanned, record: DocPath::bookkeeping("stamps").child(IMPORTED, &id) }
+    }
+
+    /// The stamp of the earliest version known. `records` says whether that may be `seen`, stored.
+    pub(super) async fn original(
+        &self,
+        db: &Db,
+        seen: Sighting,
+        records: bool,
+    ) -> Result<Option<Timestamp>> {
+        let mut conflicts = Conflicts::default();
+        loop {
+            let stored = db.get(&self.record).await?;
+            // One from before a break in the rule has had its day.
+            let valid =
+                stored.as_ref().filter(|found| self.scanned || found.update_time >= self.began);
+            match valid.map(bookkeeping::decode::<Record>).transpose()? {
+                Some(Record { times }) if times.version <= seen.version => return Ok(times.stamp),
+                None if self.scanned => return Ok(None),
+                _ if !records => return Ok(seen.stamp),
+                _ => {}
+            }
+            let write =
+                Write::set(self.record.clone(), bookkeeping::encode(&Record { times: seen })?);
+            let committed = db.commit(vec![write.only_if(Guard::unchanged(stored.as_ref()))]).await;
+            if conflicts.passed(committed).await? {
+                return Ok(seen.stamp);
+            }
+        }
+    }
+}
