@@ -44,21 +44,25 @@ impl Revision<'_> {
     /// A rule keeps the name that it is filed under through edits. One whose meaning is on the
     /// board under another name has been renamed, and goes on with that name's bookkeeping.
     fn filings(&self, board: &Board) -> Vec<String> {
+        let own = |route: &Route, name: &&String| !self.is_anothers(board, name, route);
+        let former = |route: &Route| {
+            let former = board.rules.get(&route.name).and_then(|state| state.filed_under.as_ref());
+            Vec::from_iter(former.filter(|name| own(route, name)).cloned())
+        };
         let usual = |route: &Route| {
-            let renamed = board.rules.get(&route.name).and_then(|state| state.filed_under.as_ref());
             let namesakes = board.rules.keys().filter(|name| is_of(name, route));
-            let known = renamed.into_iter().chain([&route.name]).chain(namesakes);
-            let known = known.filter(|name| !self.is_anothers(board, name, route)).cloned();
-            known.chain([format!("{}.{}", route.name, route.generation)]).collect::<Vec<_>>()
+            let known = [&route.name].into_iter().chain(namesakes).filter(|name| own(route, name));
+            known.cloned().chain([format!("{}.{}", route.name, route.generation)]).collect()
         };
         let twins = |route: &Route| -> Vec<_> {
             let same = board.generations().filter(|(id, _)| id.generation == route.generation);
             same.map(|(id, _)| id.rule.to_owned()).collect()
         };
-        let choices: [&dyn Fn(&Route) -> Vec<String>; 4] = [
+        let choices: [&dyn Fn(&Route) -> Vec<String>; 5] = [
             &|route| Vec::from_iter(route.filing.settled().map(str::to_owned)),
             &|route| twins(route).into_iter().filter(|twin| is_of(twin, route)).collect(),
             &twins,
+            &former,
             &usual,
         ];
         let mut names = vec![None; self.routes.len()];
@@ -154,16 +158,15 @@ impl Board {
         self.served.values().any(|at| within_lease(*at, self.read_at))
     }
 
-    /// What was written while no rule kept a create time is the user's, as before the first start.
+    /// Stamps that were written while no rule kept them are the user's, as before the first start.
     fn begin_again_if_absent(&mut self, outline: &Outline, earlier: &Self, now: Timestamp) {
-        for claim in outline.claims.iter().filter(|c| matches!(c.how, How::Created | How::Updated))
-        {
-            let same = |other: &Claim| other.how == claim.how && other.overlaps(claim);
-            let keeps = |other: &Generation| other.began.is_some() && other.claims().any(same);
-            if earlier.generations().all(|(_, other)| !keeps(other) || other.is_absent()) {
-                for (_, other) in self.generations_mut().filter(|(_, other)| keeps(other)) {
-                    (other.began, other.scanned) = (Some(now), None);
-                }
+        let stamps =
+            || outline.claims.iter().filter(|c| matches!(c.how, How::Created | How::Updated));
+        let same = |other: &Claim| stamps().any(|own| own.how == other.how && own.overlaps(other));
+        let keeps = |other: &Generation| other.began.is_some() && other.claims().any(same);
+        if earlier.generations().all(|(_, other)| !keeps(other) || other.is_absent()) {
+            for (_, other) in self.generations_mut().filter(|(_, other)| keeps(other)) {
+                (other.began, other.scanned) = (Some(now), None);
             }
         }
     }

@@ -1,6 +1,6 @@
 //! The stamps that a change calls for.
 
-use super::imported::{Era, Sighting};
+use super::imported::{Era, Sighting, Witness};
 use super::scan::Survey;
 use super::{Stamps, Timestamps};
 use crate::Result;
@@ -94,10 +94,10 @@ impl Step<'_> {
         };
         let is_ours_to_judge = after.update_time >= era.began && cx.change.timed;
         let original = match self.before.filter(|_| is_ours_to_judge && self.moves_created()) {
-            Some(before) => era.original(cx.db(), seen(before), true).await?,
+            Some(before) => era.original(cx.db(), seen(before), Witness::Event).await?,
             // The event of the change that wiped it may be late, or lost.
             None if shown.is_none() && is_ours_to_judge => {
-                era.original(cx.db(), seen(after), false).await?
+                era.original(cx.db(), seen(after), Witness::Reader).await?
             }
             None => shown,
         };
@@ -109,7 +109,7 @@ impl Step<'_> {
         let Self { rule, cx, after, .. } = self;
         if !cx.change.timed {
             let board = cx.site.database.control.current().await?;
-            let survey = Survey { rule, site: cx.site, board, records: true };
+            let survey = Survey { rule, site: cx.site, board, witness: Witness::Scan };
             return survey.of(&current, cx.params, &cx.warnings).await.map(Decision::Write);
         }
         let stale = || Ok(Decision::Stop(Outcome::Stale.because("the document has changed since")));

@@ -30,6 +30,15 @@ pub(super) struct Sighting {
     pub version: Timestamp,
 }
 
+/// Who saw a stamp.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Witness {
+    Event,
+    Scan,
+    /// Sees as a scan does, and records nothing.
+    Reader,
+}
+
 impl Era {
     pub(super) fn new(
         document: &Document,
@@ -43,23 +52,29 @@ impl Era {
         Self { began, scanned, record: DocPath::bookkeeping("stamps").child(IMPORTED, &id) }
     }
 
-    /// The stamp of the earliest version known. `records` says whether that may be `seen`, stored.
+    /// The stamp of the earliest version known, `seen` included.
     pub(super) async fn original(
         &self,
         db: &Db,
         seen: Sighting,
-        records: bool,
+        by: Witness,
     ) -> Result<Option<Timestamp>> {
         let mut conflicts = Conflicts::default();
         loop {
             let stored = db.get(&self.record).await?;
-            // One from before a break in the rule has had its day.
-            let valid =
-                stored.as_ref().filter(|found| self.scanned || found.update_time >= self.began);
-            match valid.map(bookkeeping::decode::<Record>).transpose()? {
-                Some(Record { times }) if times.version <= seen.version => return Ok(times.stamp),
+            let known = stored.as_ref().map(bookkeeping::decode::<Record>).transpose()?;
+            // What the user wrote during a break in the rule replaces what was known before it.
+            let is_new = |known: &Sighting| {
+                let is_old = stored.as_ref().is_some_and(|found| found.update_time < self.began);
+                let differs = seen.stamp.is_some() && seen.stamp != known.stamp;
+                by != Witness::Event && !self.scanned && is_old && differs
+            };
+            match known.map(|record| record.times) {
+                Some(known) if known.version <= seen.version && !is_new(&known) => {
+                    return Ok(known.stamp);
+                }
                 None if self.scanned => return Ok(None),
-                _ if !records => return Ok(seen.stamp),
+                _ if by == Witness::Reader => return Ok(seen.stamp),
                 _ => {}
             }
             let write =

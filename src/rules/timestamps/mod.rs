@@ -18,6 +18,7 @@ use crate::route::Selection;
 use crate::store::Edits;
 use crate::upkeep::{Audit, Run, Turn, Upkeep};
 use crate::value::{FieldPath, Timestamp, Value};
+use imported::Witness;
 use scan::Survey;
 
 /// Keeps each document's create time, and the commit time of its last change.
@@ -179,12 +180,13 @@ impl Upkeep for Timestamps {
     }
 
     async fn backfill(&self, run: &mut Run<'_>) -> Result {
-        let survey = Survey { rule: self, site: run.site, board: run.board.clone(), records: true };
+        let survey =
+            Survey { rule: self, site: run.site, board: run.board.clone(), witness: Witness::Scan };
         in_place::backfill(run, &survey).await
     }
 
     async fn verify(&self, audit: &mut Audit<'_>) -> Result {
         let (site, board) = (audit.site, audit.board.clone());
-        in_place::verify(audit, &Survey { rule: self, site, board, records: false }).await
+        in_place::verify(audit, &Survey { rule: self, site, board, witness: Witness::Reader }).await
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::imported::Sighting;
+use super::imported::{Sighting, Witness};
 use super::{Stamps, Timestamps};
 use crate::Result;
 use crate::engine::{Board, Site, Warnings};
@@ -24,8 +24,7 @@ pub(super) struct Survey<'a> {
     pub rule: &'a Timestamps,
     pub site: Site<'a>,
     pub board: Arc<Board>,
-    /// Whether it may record the imported stamps that it meets.
-    pub records: bool,
+    pub witness: Witness,
 }
 
 #[async_trait]
@@ -54,7 +53,7 @@ impl Survey<'_> {
             return Ok(own);
         }
         let seen = Sighting { stamp, version: document.update_time };
-        Ok(era.original(self.site.db(), seen, self.records).await?.unwrap_or(own))
+        Ok(era.original(self.site.db(), seen, self.witness).await?.unwrap_or(own))
     }
 
     async fn updated(&self, document: &Document, warnings: &Warnings) -> Result<Timestamp> {
@@ -63,7 +62,7 @@ impl Survey<'_> {
             (self.rule.stamps(document).updated, self.rule.plausible_stamp(document));
         if let (Some(era), Some(_), None) = (&era, shown, trusted) {
             let seen = Sighting { stamp: shown, version: document.update_time };
-            let original = era.original(self.site.db(), seen, self.records).await?;
+            let original = era.original(self.site.db(), seen, self.witness).await?;
             trusted = original.filter(|_| original == shown);
         }
         let Some(stamp) = trusted else {

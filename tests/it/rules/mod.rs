@@ -13,6 +13,7 @@ mod example;
 mod expressions;
 mod hostile;
 mod isolation;
+mod late;
 mod log;
 mod loops;
 mod parked;

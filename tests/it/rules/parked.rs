@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::scene::{Scene, by_id, logged, post_in_envelope, refuse_writes};
+use super::scene::{Scene, by_id, expire_bookkeeping, logged, post_in_envelope, refuse_writes};
 use crate::support::{Db, Event, Project, Proxy, Time};
 
 const RULES: &str = r#"
@@ -133,6 +133,22 @@ async fn a_replay_does_not_repeat_what_a_redelivery_has_applied() {
     scene.app.run(&["failed", "replay"]).await.exits(0);
     assert_eq!(by_id(&scene, "out", "n").await, json!({"tally-1": 1}));
     assert_nothing_is_stored(&scene).await;
+}
+
+#[tokio::test]
+async fn a_replay_repeats_nothing_even_once_the_dedup_document_has_expired() {
+    let (scene, proxy) = Scene::proxied(RULES).await;
+    park(&scene, &proxy, ["orders/1"]).await;
+    let event = Event::created(&scene.get("orders/1").await.unwrap());
+    assert_eq!(scene.app.serve().await.deliver(&event).await.outcome("tally"), "applied");
+    // Nor is it parked again by a delivery that fails after that.
+    refuse_writes(&proxy, "out/");
+    assert_eq!(scene.outcome(&event).await, "duplicate");
+    proxy.heal();
+    expire_bookkeeping(&scene).await;
+
+    scene.app.run(&["failed", "replay"]).await.exits(0);
+    assert_eq!(by_id(&scene, "out", "n").await, json!({"tally-1": 1}));
 }
 
 #[tokio::test]

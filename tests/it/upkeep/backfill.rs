@@ -89,7 +89,10 @@ async fn a_document_that_fails_an_expression_is_reported_and_stops_no_other() {
     let project = Project::new().await;
     project.batch([set("items/bad", json!({"n": "x"})), set("items/good", json!({"n": 1}))]).await;
     let summary = report(&project.app(IN_PLACE), &["backfill", "twice"]).await;
-    assert!(summary["rules"][0]["warnings"].to_string().contains("set.twice"), "{summary}");
+    assert!(
+        summary["rules"][0]["warnings"].to_string().contains("items/bad: `set.twice`"),
+        "{summary}"
+    );
     assert_eq!(project.fields("items/bad").await, json!({"n": "x"}));
     assert_eq!(project.fields("items/good").await, json!({"n": 1, "twice": 2}));
 }
@@ -158,4 +161,38 @@ async fn members_that_join_a_group_before_a_backfill_resumes_count_once() {
     scene.apply(numbered("items", 2..20)).await;
     assert_eq!(backfill(&scene.app).await["rules"][0]["resumed"], true);
     assert_eq!(scene.fields("stats/all").await, json!({"count": 20}));
+}
+
+#[tokio::test]
+async fn warnings_name_their_documents_and_count_the_rest() {
+    let project = Project::new().await;
+    project.batch(numbered("items", 0..25)).await;
+    let app = project.app(&format!("{COUNTER}where = 'doc.n'"));
+    let warnings = backfill(&app).await["rules"][0]["warnings"].take();
+    assert!(warnings[0].as_str().unwrap().starts_with("items/0000: `where` failed"), "{warnings}");
+    assert!(warnings[20].as_str().unwrap().ends_with("more documents: 5"), "{warnings}");
+}
+
+const TREE: &str = r#"
+[aggregate.sizes]
+source = "folders/{id}"
+target = "folders/{doc.parent}"
+fields.below = "sum(1 + (has(doc.below) ? doc.below : 0))"
+"#;
+
+#[tokio::test]
+async fn one_run_settles_a_chain_of_any_legal_depth() {
+    let project = Project::new().await;
+    project.set("folders/0", json!({"name": "root"})).await;
+    project.batch((1..=20).map(|n| set(format!("folders/{n}"), json!({"parent": n - 1})))).await;
+    repair(&project.app(TREE)).await;
+    assert_eq!(project.fields("folders/0").await["below"], 20);
+}
+
+#[tokio::test]
+async fn a_run_that_cannot_settle_says_so_and_fails() {
+    let project = Project::new().await;
+    project.set("folders/own", json!({"parent": "own"})).await;
+    let output = project.app(TREE).run(&["backfill"]).await.exits(1);
+    assert!(output.stderr.contains("`sizes` are still wrong"), "{output:?}");
 }

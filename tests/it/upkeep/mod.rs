@@ -4,11 +4,16 @@ mod client;
 mod scene;
 
 mod backfill;
+mod bystanders;
+mod deleted;
+mod dry_run;
 mod functions;
+mod imported;
 mod live;
 mod patterns;
 mod pause;
 mod recipes;
+mod redeploys;
 mod repair;
 mod revisions;
 mod security_rules;

@@ -113,3 +113,22 @@ async fn a_resume_that_was_killed_still_makes_up_for_the_pause() {
     report(&app, &["resume", "stamps"]).await;
     assert_eq!(project.fields("items/a").await["updatedAt"], timestamp(edited.update_time));
 }
+
+#[tokio::test]
+async fn resume_restores_an_oversized_field_that_came_to_fit_during_the_pause() {
+    let rules = "[aggregate.words]\nsource = 'items/{id}'\ntarget = 'stats/all'\nfields.all = 'distinct(doc.words)'";
+    let project = Project::new().await;
+    let app = project.app(rules);
+    let words = |id| Vec::from_iter((0..300).map(|n| format!("{id}{n:900}")));
+    project.batch((0..3).map(|id| merge(format!("items/{id}"), json!({"words": words(id)})))).await;
+    project.set("items/small", json!({"words": ["word"]})).await;
+    let warnings = report(&app, &["backfill"]).await["rules"][0]["warnings"].to_string();
+    assert!(warnings.contains("too many values"), "{warnings}");
+
+    app.run(&["pause", "words"]).await.exits(0);
+    project.batch((0..3).map(|id| delete(format!("items/{id}")))).await;
+    app.run(&["verify", "--wait", "0"]).await.exits(1);
+    let resumed = report(&app, &["resume", "words"]).await;
+    assert_eq!(project.fields("stats/all").await, json!({"all": ["word"]}));
+    assert_eq!(resumed["rules"][0]["warnings"], json!([]));
+}

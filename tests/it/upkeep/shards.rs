@@ -87,3 +87,27 @@ async fn the_shards_still_add_up_after_their_number_is_lowered() {
     assert_eq!(project.fields("polls/a").await, shown);
     assert_eq!(project.sum("polls/a/shards", "votes").await, 21);
 }
+
+#[tokio::test]
+async fn the_shards_add_up_however_often_their_number_changes() {
+    let project = Project::new().await;
+    project.batch(numbered("polls/a/votes", 0..30)).await;
+    for shards in [10, 4, 10, 4] {
+        let app = project.app(&RULES.replace("shards = 4", &format!("shards = {shards}")));
+        assert!(!findings(&app).await.is_empty());
+        repair(&app).await;
+        assert_eq!(project.sum("polls/a/shards", "votes").await, 30, "with {shards}");
+    }
+}
+
+#[tokio::test]
+async fn a_rule_that_is_no_longer_sharded_leaves_no_shares_behind() {
+    let project = Project::new().await;
+    project.batch(numbered("polls/a/votes", 0..21)).await;
+    repair(&project.app(RULES)).await;
+    let app = project.app(&RULES.replace("shards = 4", ""));
+    assert!(findings(&app).await.iter().any(|finding| finding["field"] == "num_shards"));
+    repair(&app).await;
+    assert_eq!(project.fields("polls/a").await, json!({"votes": 21, "total": 210, "mean": 10.0}));
+    assert_eq!(project.sum("polls/a/shards", "votes").await, 0);
+}

@@ -34,16 +34,17 @@ async fn roll_up(shared: &Shared, id: &GroupId, jobs: &[Waiting]) -> Result<Done
         if let Task::Publish { create } = waiting.job.task { Some(create) } else { None }
     };
     let forced = jobs.iter().filter_map(forced).max();
-    let paths: Vec<_> =
+    let mut paths: Vec<_> =
         [id.path.clone()].into_iter().chain(id.all_shards().map(|shard| shard.path)).collect();
-    let (mut target_missing, mut conflicts) = (false, Conflicts::default());
+    let (mut reads_target, mut conflicts) = (false, Conflicts::default());
     while !jobs.iter().all(|waiting| waiting.reply.is_closed()) {
         let (board, found) =
             join(shared.control.current(), shared.db.get_all(&paths, &At::Now)).await;
-        let (mode, found) = (board?.mode(rule.id()), found?.items);
+        let (mode, mut found) = (board?.mode(rule.id()), found?.items);
         if !mode.publishes() {
             return Ok(Done { withheld: Some(mode), ..Done::new(Verdict::Duplicate) });
         }
+        let target_missing = reads_target && found.pop().flatten().is_none();
         let Some((record, shards)) = found.split_first() else { break };
         let mut all = Group::before_shards(rule, &Group::read_or_empty(rule, record.as_ref())?);
         for shard in shards {
@@ -66,11 +67,11 @@ async fn roll_up(shared: &Shared, id: &GroupId, jobs: &[Waiting]) -> Result<Done
         );
         match shared.db.commit(writes).await {
             Ok(()) => return Ok(Done { target_missing: skip, ..Done::new(Verdict::Applied) }),
-            Err(StoreError::Missing) => target_missing = true,
-            Err(error) if error.is_conflict() => {
-                conflicts.wait().await?;
-                target_missing = false;
+            Err(StoreError::Missing) if !reads_target => {
+                reads_target = true;
+                paths.push(id.target.clone());
             }
+            Err(error) if error.is_conflict() => conflicts.wait().await?,
             Err(error) => return Err(error.into()),
         }
     }

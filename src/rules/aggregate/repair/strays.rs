@@ -181,7 +181,10 @@ impl<'a> Strays<'a> {
     /// Whether another rule, such as one of another service, keeps one of its fields.
     fn is_anothers(&self, Stray { document, right, .. }: &Stray) -> bool {
         let id = self.site.route.id();
-        let others = self.board.generations().filter(|(other, found)| found.held && *other != id);
+        let is_rival = |other| self.board.rivals(id).any(|(rival, _)| rival == other);
+        let others = self.board.generations();
+        let others =
+            others.filter(|(other, found)| found.held && *other != id && !is_rival(*other));
         let touches =
             |claim: &Claim| right.iter().any(|(field, _)| claim.touches(&document.path, field));
         others.flat_map(|(_, other)| other.claims()).any(touches)

@@ -1,0 +1,165 @@
+//! What the last release stored goes on under this build, with no backfill.
+//!
+//! `LAST_RELEASE` names that release's binary, which `.ci/last-release` builds.
+
+#[path = "../it/support/mod.rs"]
+mod support;
+
+use serde_json::json;
+use support::{App, Code, Event, Fault, Op, Project, Service, timestamp};
+
+const RULES: &str = r#"
+[timestamps.stamps]
+source = "orders/{id}"
+
+[derive.twice]
+source = "orders/{id}"
+set.twice = "doc.n * 2"
+
+[aggregate.orders]
+source = "orders/{id}"
+target = "shops/{doc.shop}"
+fields.count = "count()"
+fields.sum = "sum(doc.n)"
+fields.max = "max(doc.n)"
+
+[counter.sharded]
+source = "orders/{id}"
+target = "stats/orders"
+shards = 2
+
+[write.mirror]
+source = "notes/{id}"
+target = "mirrors/{id}"
+set.n = "doc.n"
+set.changes = "increment(1)"
+
+[audit.history]
+source = "notes/{id}"
+collection = "history"
+
+[counter.likes]
+source = "likes/{id}"
+target = "stats/likes"
+"#;
+
+/// Too many for an instance to count by itself.
+const ORDERS: i64 = 1001;
+
+fn last_release(project: &Project) -> App {
+    let binary = std::env::var_os("LAST_RELEASE").expect("LAST_RELEASE=$(.ci/last-release)");
+    project.app(RULES).program(binary, &[])
+}
+
+async fn create(project: &Project, path: &str, n: i64) -> Event {
+    Event::created(&project.set(path, json!({"shop": "a", "n": n})).await)
+}
+
+async fn delete(project: &Project, path: &str) -> Event {
+    let document = project.get(path).await.unwrap();
+    project.delete(path).await;
+    Event::deleted(&document)
+}
+
+/// The orders, as the last release has counted them.
+async fn shop() -> (Project, Service) {
+    let project = Project::new().await;
+    let order = |n| Op::Set(format!("orders/{n}"), json!({"shop": "a", "n": 1}));
+    project.batch((0..ORDERS).map(order)).await;
+    last_release(&project).run(&["backfill"]).await.exits(0);
+    let old = last_release(&project).serve().await;
+    (project, old)
+}
+
+async fn assert_counted(project: &Project, more: i64, sum: i64, max: i64) {
+    let right = json!({"count": ORDERS + more, "sum": ORDERS + sum, "max": max});
+    assert_eq!(project.fields("shops/a").await, right);
+    assert_eq!(project.fields("stats/orders").await["count"], ORDERS + more);
+    project.app(RULES).run(&["verify", "--wait", "0"]).await.exits(0);
+}
+
+#[tokio::test]
+async fn totals_tombstones_and_stamps_go_on() {
+    let (project, old) = shop().await;
+    let (counted, gone) =
+        (create(&project, "orders/big", 9).await, create(&project, "orders/gone", 7).await);
+    old.deliver_all(&[counted.clone(), delete(&project, "orders/gone").await]).await;
+    drop(old);
+
+    let new = project.app(RULES).serve().await;
+    assert_eq!(new.deliver(&counted).await.outcome("orders"), "duplicate");
+    assert_eq!(new.deliver(&gone).await.outcome("orders"), "stale");
+    let added = create(&project, "orders/new", 5).await;
+    new.deliver_all(&[added.clone(), delete(&project, "orders/big").await]).await;
+    assert_counted(&project, 1, 5, 5).await;
+    assert_eq!(project.fields("orders/new").await["createdAt"], timestamp(added.doc().create_time));
+    assert!(!new.logs().contains("backfill"), "{}", new.logs());
+    assert!(new.metrics().await.cost().0 < 100, "it read the orders again");
+}
+
+#[tokio::test]
+async fn dedup_documents_and_the_order_of_writes_hold() {
+    let project = Project::new().await;
+    let first = create(&project, "notes/a", 1).await;
+    let mut events = vec![first];
+    for n in 2..5 {
+        let after = project.set("notes/a", json!({"n": n})).await;
+        events.push(Event::updated(events.last().unwrap().doc(), &after));
+    }
+    let old = last_release(&project).serve().await;
+    old.deliver(&events[0]).await;
+    old.deliver(&events[2]).await;
+    drop(old);
+
+    let new = project.app(RULES).serve().await;
+    assert_eq!(new.deliver(&events[0]).await.outcomes(), ["duplicate"; 2]);
+    new.deliver(&events[1]).await;
+    assert_eq!(project.fields("mirrors/a").await, json!({"n": 3, "changes": 3}));
+    new.deliver(&events[3]).await;
+    assert_eq!(project.fields("mirrors/a").await, json!({"n": 4, "changes": 4}));
+    assert_eq!(project.count("history").await, 4);
+}
+
+#[tokio::test]
+async fn parked_events_replay_and_a_pause_lasts_until_it_is_ended() {
+    let project = Project::new().await;
+    let proxy = project.proxy().await;
+    proxy.inject(|call| {
+        call.writes.contains(&"mirrors/a".into()).then_some(Fault::Refuse(Code::InvalidArgument))
+    });
+    let old = last_release(&project).via(&proxy).serve().await;
+    assert_eq!(
+        old.deliver(&create(&project, "notes/a", 1).await).await.outcome("mirror"),
+        "parked"
+    );
+    old.deliver(&create(&project, "likes/1", 0).await).await;
+    last_release(&project).run(&["pause", "likes"]).await.exits(0);
+    drop(old);
+
+    let app = project.app(RULES);
+    let reply = app.serve().await.deliver(&create(&project, "likes/2", 0).await).await;
+    assert!(reply.detail("likes").contains("paused"), "{reply:?}");
+    app.run(&["failed", "replay"]).await.exits(0);
+    assert_eq!(project.fields("mirrors/a").await, json!({"n": 1, "changes": 1}));
+    assert_eq!(project.fields("stats/likes").await, json!({"count": 1}));
+    app.run(&["resume", "likes"]).await.exits(0);
+    assert_eq!(project.fields("stats/likes").await, json!({"count": 2}));
+}
+
+#[tokio::test]
+async fn both_releases_share_the_events_and_either_can_stay() {
+    let (project, old) = shop().await;
+    let new = project.app(RULES).serve().await;
+    for n in 0..4 {
+        let event = create(&project, &format!("orders/shared-{n}"), 2).await;
+        [&old, &new][n % 2].deliver(&event).await;
+        // The last release rewrites the control document without what it does not know.
+        last_release(&project).run(&[["pause", "resume"][n % 2], "history"]).await.exits(0);
+    }
+    new.deliver(&create(&project, "orders/forward", 3).await).await;
+    assert_counted(&project, 5, 11, 3).await;
+    drop((old, new));
+
+    last_release(&project).serve().await.deliver(&delete(&project, "orders/forward").await).await;
+    assert_counted(&project, 4, 8, 2).await;
+}
