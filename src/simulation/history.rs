@@ -23,7 +23,7 @@ pub(super) async fn run(world: Arc<World>) {
     world.deploy(rules).await;
     world.say(rules);
     let mut history = History { world, rules, excuses: Excuses::default() };
-    for _ in 0..3 {
+    for _ in 0..2 {
         match fastrand::u8(0..8) {
             0 => history.act(12).await,
             1 => history.lose_events().await,

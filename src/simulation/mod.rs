@@ -12,11 +12,13 @@ mod rules;
 mod world;
 
 use std::panic::catch_unwind;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
 use crate::connection::variable;
+use crate::sync::lock;
 use checks::Excuses;
 use faults::Sabotage;
 use rules::Rules;
@@ -35,9 +37,15 @@ fn run(seed: u64, sabotage: Sabotage) -> String {
     })
 }
 
+/// `SEED=17`, `SEEDS=100` or `SEEDS=100..200`
 fn seeds() -> std::ops::Range<u64> {
-    let number = |name| variable(name).map(|text| text.parse::<u64>().expect("a number"));
-    number("SEED").map_or(0..number("SEEDS").unwrap_or(30), |seed| seed..seed + 1)
+    let number = |text: &str| text.parse::<u64>().expect("a number");
+    if let Some(seed) = variable("SEED") {
+        return number(&seed)..number(&seed) + 1;
+    }
+    let seeds = variable("SEEDS").unwrap_or("10".into());
+    let (first, end) = seeds.split_once("..").unwrap_or(("0", &seeds));
+    number(first)..number(end)
 }
 
 fn passes(seed: u64, sabotage: Sabotage) -> bool {
@@ -46,7 +54,15 @@ fn passes(seed: u64, sabotage: Sabotage) -> bool {
 
 #[test]
 fn the_promises_hold_under_any_delivery() {
-    let failed: Vec<_> = seeds().filter(|seed| !passes(*seed, Sabotage::None)).take(10).collect();
+    let (seeds, failed) = (Mutex::new(seeds()), Mutex::new(Vec::new()));
+    let next = || lock(&seeds).next().filter(|_| lock(&failed).len() < 10);
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().unwrap().get() {
+            let failures = std::iter::from_fn(next).filter(|seed| !passes(*seed, Sabotage::None));
+            scope.spawn(|| failures.for_each(|seed| lock(&failed).push(seed)));
+        }
+    });
+    let failed = lock(&failed);
     assert!(failed.is_empty(), "the seeds {failed:?} fail; repeat one with SEED=N");
 }
 

@@ -81,9 +81,9 @@ impl Control {
                 return Ok(self.remember(asked, after));
             }
             let write = Write::set(Self::path(), stored::encode(&after)?).only_if(guard);
-            // The guard shows that nobody else wrote up to here, and says nothing of later.
             let sent = Instant::now();
             if conflicts.passed(self.db.commit(vec![write]).await).await? {
+                // No later than the commit, and later than any board before it.
                 after.written_at = after.written_at.plus(Duration::from_micros(1));
                 return Ok(self.remember(sent, after));
             }
@@ -104,7 +104,13 @@ impl Control {
 
     async fn read(&self) -> Result<(Board, Guard)> {
         let (document, read_at) = self.db.get_at(&Self::path(), &At::Now).await?;
-        let board = document.as_ref().map(stored::decode).transpose()?.unwrap_or_default();
+        // Mostly it is as it was, and decoding it is slow.
+        let written_at = document.as_ref().map(|document| document.update_time);
+        let board =
+            match self.last_known().filter(|(known, _)| Some(known.written_at) == written_at) {
+                Some((known, _)) => (*known).clone(),
+                None => document.as_ref().map(stored::decode).transpose()?.unwrap_or_default(),
+            };
         Ok((Board { read_at, ..board }, Guard::unchanged(document.as_ref())))
     }
 
