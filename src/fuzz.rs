@@ -105,7 +105,7 @@ pub fn json(input: &[u8]) {
 pub fn config(input: &[u8]) {
     let mut problems = Vec::new();
     let config = crate::config::compile(input, &mut problems);
-    crate::graph::triggers(&crate::engine::RuleSet::new(
+    crate::config::triggers(&crate::rule::RuleSet::new(
         config.routes,
         config.database,
         &mut problems,

@@ -31,47 +31,37 @@
 //! Events come at least once and in any order. What a handler writes through its [`Tx`] happens
 //! once per change. [`TestBed`] runs handlers in memory, for unit tests.
 
-mod auth;
-mod bookkeeping;
+mod base;
 mod cli;
 mod config;
-mod connection;
-mod emulator;
+mod dev;
 mod engine;
-mod error;
 mod event;
 mod expr;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
-mod graph;
 mod handler;
-mod hash;
 mod http;
-mod logging;
-mod metrics;
+mod kinds;
+mod outside;
 mod route;
-mod rules;
+mod rule;
 mod service;
 #[cfg(test)]
 mod simulation;
 mod store;
-mod sync;
-mod test_bed;
-mod text;
-mod upkeep;
 mod value;
 
-pub use engine::{Outcome, Report};
-pub use error::{Error, Result};
+pub use base::error::{Error, Result};
 pub use event::{Document, Kind, escape_id};
 pub use handler::{
     Auth, Changed, Created, Deleted, Event, Extract, FromDocument, Handler, Params, Query, Source,
     State, Tx, Update, Updated, Written,
 };
-pub use service::Service;
+pub use rule::{Outcome, Report};
+pub use service::{Service, TestBed};
 pub use store::{Direction, Operator};
-pub use test_bed::TestBed;
 pub use value::{Fields, Timestamp, Value, json};
 
 /// Compiles the Rust in the README and the manual.

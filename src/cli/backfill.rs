@@ -4,8 +4,8 @@ use serde_json::json;
 
 use super::output::{self, Billed, Format, Meter, counted, line, program};
 use super::{Context, Ended, Exit, dry_run};
-use crate::engine::{Engine, Route};
-use crate::upkeep::{self, Options, Summary, Upkeep};
+use crate::engine::{Engine, upkeep};
+use crate::rule::{Options, Route, Summary, Upkeep};
 
 #[derive(clap::Args)]
 pub(super) struct Backfill {

@@ -7,12 +7,13 @@ use std::time::Duration;
 use super::output::{self, line};
 use super::serve::listen;
 use super::{Context, Ended, Exit};
-use crate::connection::{Connection, DEMO_PROJECT, EVENT_TIMEOUT, variable};
-use crate::emulator::{self, Emulator};
-use crate::engine::RuleSet;
-use crate::graph::triggers;
+use crate::base::env::variable;
+use crate::config::triggers;
+use crate::dev::{self, Emulator};
+use crate::engine::connection::{Connection, DEMO_PROJECT, EVENT_TIMEOUT};
 use crate::http::{self, Endpoint};
 use crate::route::Glob;
+use crate::rule::RuleSet;
 
 #[derive(clap::Args)]
 pub(super) struct Dev {
@@ -43,8 +44,8 @@ impl Dev {
 
         let mut stop = pin!(http::stop_signal()?);
         let launch = async {
-            emulator::check_java().await?;
-            let jar = emulator::find_or_download().await?;
+            dev::check_java().await?;
+            let jar = dev::find_or_download().await?;
             drop(reserved);
             Emulator::start(&jar, firestore, Some(events.local_addr()?)).await
         };
@@ -52,14 +53,10 @@ impl Dev {
             launched = launch => launched?,
             () = &mut stop => return Ok(()),
         };
-        emulator::register(firestore, &connection.project, &triggers(&rules)).await?;
+        dev::register(firestore, &connection.project, &triggers(&rules)).await?;
         let engine = connection.engine(rules, EVENT_TIMEOUT);
         let endpoint = Endpoint::start(engine.clone(), connection.clone());
-        tokio::spawn(http::serve(
-            events,
-            emulator::relay(endpoint.clone()),
-            std::future::pending(),
-        ));
+        tokio::spawn(http::serve(events, dev::relay(endpoint.clone()), std::future::pending()));
         // Not fatal: a cold emulator can be slow, and the first event tries again.
         let _ = engine.start().await;
         greet(&engine.rules, &connection.project, listener.local_addr()?, firestore);

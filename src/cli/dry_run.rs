@@ -9,10 +9,10 @@ use serde_json::json;
 use super::Ended;
 use super::output::{self, Billed, Format, Meter, counted, line};
 use super::verify::Wrong;
-use crate::engine::{Engine, Route};
+use crate::base::sync::lock;
+use crate::engine::{Engine, upkeep};
 use crate::event::DocPath;
-use crate::sync::lock;
-use crate::upkeep::{self, Check, Finding, Upkeep};
+use crate::rule::{Check, Finding, Route, Upkeep};
 
 const SAMPLES: usize = 10;
 

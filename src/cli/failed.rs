@@ -6,11 +6,12 @@ use serde_json::json;
 
 use super::output::{self, Format, counted, line};
 use super::{Context, Ended, Exit};
-use crate::connection::{COMMAND_TIMEOUT, Connection};
+use crate::engine::connection::{COMMAND_TIMEOUT, Connection};
 use crate::engine::parked::{self, Parked};
-use crate::engine::{Delivery, Engine, Outcome, Report};
+use crate::engine::{Delivery, Engine};
 use crate::event::{Body, Change};
 use crate::http::request;
+use crate::rule::{Outcome, Report};
 use crate::store::Db;
 use crate::{Error, Result};
 

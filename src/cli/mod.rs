@@ -7,6 +7,7 @@ mod dev;
 mod dry_run;
 mod failed;
 mod init;
+pub(crate) mod logging;
 mod output;
 mod serve;
 mod sweep;
@@ -20,11 +21,13 @@ use std::sync::Arc;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::connection::{COMMAND_TIMEOUT, Connection, on_cloud_run};
-use crate::engine::{Engine, RuleSet};
-use crate::logging::Logger;
+use crate::base::env::on_cloud_run;
+use crate::base::text::printable;
+use crate::cli::logging::Logger;
+use crate::engine::Engine;
+use crate::engine::connection::{COMMAND_TIMEOUT, Connection};
+use crate::rule::RuleSet;
 use crate::service::{Compiled, Service};
-use crate::text::printable;
 use crate::{Error, config};
 
 /// Firestore triggers, with derived data that is always right.

@@ -7,8 +7,8 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
 use super::Ended;
+use crate::base::text::printable;
 use crate::engine::Engine;
-use crate::text::printable;
 
 #[derive(Clone, Copy, clap::Args)]
 pub(super) struct Format {

@@ -6,7 +6,8 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use tokio::net::{TcpListener, TcpSocket};
 
 use super::{Context, Ended};
-use crate::connection::{EVENT_TIMEOUT, on_cloud_run};
+use crate::base::env::on_cloud_run;
+use crate::engine::connection::EVENT_TIMEOUT;
 use crate::http::{self, Endpoint};
 use crate::{Error, Result};
 

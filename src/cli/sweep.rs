@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::output::{self, Billed, Format, Meter, counted, line};
 use super::{Context, Ended};
-use crate::upkeep::{self, SweepOptions};
+use crate::engine::upkeep::{self, SweepOptions};
 
 #[derive(clap::Args)]
 pub(super) struct Sweep {

@@ -4,9 +4,9 @@ use serde_json::json;
 
 use super::output::{self, Format, line};
 use super::{Context, Ended};
-use crate::bookkeeping::{EXPIRE_AT, EXPIRING, UNINDEXED};
+use crate::config::{Trigger, triggers};
 use crate::event::BOOKKEEPING;
-use crate::graph::{Trigger, triggers};
+use crate::store::bookkeeping::{EXPIRE_AT, EXPIRING, UNINDEXED};
 
 pub(super) fn run(context: Context, format: Format) -> Ended {
     let rules = context.rules()?;

@@ -9,10 +9,11 @@ use serde_json::{Value as Json, json};
 
 use super::output::{self, Billed, Format, Meter, counted, line, program};
 use super::{Context, Ended, Exit, backfill};
-use crate::connection::COMMAND_TIMEOUT;
-use crate::sync::lock;
-use crate::text::excerpt;
-use crate::upkeep::{self, Check, Finding};
+use crate::base::sync::lock;
+use crate::base::text::excerpt;
+use crate::engine::connection::COMMAND_TIMEOUT;
+use crate::engine::upkeep;
+use crate::rule::{Check, Finding};
 use crate::value::json::Form;
 
 #[derive(clap::Args)]

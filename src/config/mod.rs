@@ -1,26 +1,23 @@
 //! The configuration file: finding it, and compiling it with every error reported.
 
-mod compiler;
-mod problem;
+mod graph;
 mod schema;
-mod shapes;
 #[cfg(test)]
 mod tests;
+mod triggers;
 
 use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
-use crate::engine::Route;
-use crate::rules::KINDS;
-use crate::text::{self, suggest};
+use crate::base::text::{self, suggest};
+use crate::kinds::KINDS;
+use crate::rule::{Compiler, DEFAULT_DATABASE, Problem, Route, check_database};
 
-pub(crate) use compiler::{Compiler, RuleKind, Spec};
-pub(crate) use problem::Problem;
+pub(crate) use graph::analyse;
 pub(crate) use schema::schema;
-pub(crate) use shapes::{OneOrMany, Settings};
+pub(crate) use triggers::{Trigger, triggers};
 
-pub(crate) const DEFAULT_DATABASE: &str = "(default)";
 pub(crate) const DEFAULT_FILES: [&str; 2] = ["afterwrite.toml", "config/afterwrite.toml"];
 
 /// A configuration's content, and what to call it in messages.
@@ -118,28 +115,4 @@ fn syntax_problem(text: &str, error: &toml::de::Error) -> Problem {
         ""
     };
     Problem::error(line, format!("not valid TOML: {}{hint}", error.message()))
-}
-
-/// Names end up in document IDs, metric labels and deployment scripts.
-pub(crate) fn check_name(name: &str) -> Result<(), String> {
-    let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_' || c == '-');
-    match plain && (1..=64).contains(&name.len()) && !crate::value::is_reserved(name) {
-        true => Ok(()),
-        false => Err(format!(
-            "the name `{name}` must be 1 to 64 letters, digits, `_` or `-`, and not `__x__`"
-        )),
-    }
-}
-
-pub(crate) fn check_database(name: &str) -> Result<String, String> {
-    let plain = name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-');
-    match name == DEFAULT_DATABASE
-        || plain && !name.starts_with('-') && (1..=63).contains(&name.len())
-    {
-        true => Ok(name.to_owned()),
-        false => {
-            Err("`database` must be \"(default)\", or an ID of lowercase letters, digits and `-`"
-                .into())
-        }
-    }
 }

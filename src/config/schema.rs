@@ -3,14 +3,14 @@
 use schemars::generate::SchemaSettings;
 use serde_json::{Value as Json, json};
 
-use crate::rules::KINDS;
+use crate::kinds::KINDS;
 
 pub(crate) fn schema() -> Json {
     let mut generator = SchemaSettings::draft07().into_generator();
     let mut properties = json!({"database": {
         "description": "The database of every rule that names none.",
         "type": "string",
-        "default": super::DEFAULT_DATABASE,
+        "default": crate::rule::DEFAULT_DATABASE,
     }});
     for kind in &KINDS {
         let rule = kind.schema(&mut generator);

@@ -1,12 +1,9 @@
 //! Runs the rules that match a change. This is the one place that retries and parks.
 
-mod authors;
-pub(crate) mod chain;
-mod context;
-mod control;
+pub(crate) mod connection;
+pub(crate) mod metrics;
 pub(crate) mod parked;
-mod report;
-mod rule_set;
+pub(crate) mod upkeep;
 
 use std::collections::BTreeMap;
 use std::panic::AssertUnwindSafe;
@@ -15,28 +12,22 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{join, join_all};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, timeout_at};
 use tracing::Instrument;
 
-use crate::auth::Auth;
-use crate::error::Fate;
+use crate::base::error::Fate;
+use crate::base::sync::pause_briefly;
 use crate::event::Change;
-use crate::graph::How;
-use crate::metrics::Metrics;
+use crate::outside::Auth;
 use crate::route::Captures;
-use crate::rules::Plan;
+use crate::rule::{
+    Board, Cx, Database, How, Outcome, Plan, Report, Route, RuleSet, Site, Warnings,
+};
 use crate::store::Store;
-use crate::upkeep::Starter;
 use crate::{Error, Result};
 
-pub(crate) use authors::{Difference, kind_of};
-pub(crate) use context::{Cx, Database, Site, Warnings, duplicate};
-pub(crate) use control::{
-    Board, CONTROL_TTL, Control, Generation, HEARTBEAT, Mode, Revision, Stage,
-};
-pub(crate) use report::listed;
-pub use report::{Outcome, Report};
-pub(crate) use rule_set::{Filing, Route, RuleSet};
+use metrics::Metrics;
+use upkeep::Starter;
 
 /// The time to answer an event in, leaving room inside Eventarc's 10 s.
 pub(crate) const DEADLINE: Duration = Duration::from_secs(8);
@@ -228,11 +219,6 @@ impl Engine {
 
 fn only_stamps() -> Report {
     Outcome::Unchanged.because("only timestamps changed, which is no edit")
-}
-
-/// Waits a random time that grows with each try, so that rivals fall out of step.
-pub(crate) async fn pause_briefly(tries: u32) {
-    sleep(Duration::from_millis(fastrand::u64(0..25 << tries.min(6)))).await;
 }
 
 fn panicked(panic: &(dyn std::any::Any + Send)) -> Error {

@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Board, Cx, HEARTBEAT, Outcome, Report, duplicate};
-use crate::bookkeeping::{self, CHUNKS, FAILED, POSITION};
+use crate::base::hash;
 use crate::event::{Attributes, DocPath, Document};
+use crate::rule::{Board, Cx, HEARTBEAT, Outcome, Report, duplicate};
+use crate::store::bookkeeping::{self, CHUNKS, FAILED, POSITION};
 use crate::store::{At, Db, Query, Scan, Write};
 use crate::value::{Timestamp, Value};
-use crate::{Error, Result, hash};
+use crate::{Error, Result};
 
 /// An event can be far larger than a document, so its body is stored in pieces.
 const CHUNK_BYTES: usize = 900_000;

@@ -5,7 +5,7 @@ use prost::Message as _;
 use serde_json::{Map, Value as Json};
 
 use super::{Name, Unusable, size};
-use crate::text;
+use crate::base::text;
 use crate::value::json::{self, Misread};
 use crate::value::{Fields, Timestamp, proto};
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::body::Side;
 use super::{Body, Change, Document, Name, Sides, Unusable};
-use crate::text::excerpt;
+use crate::base::text::excerpt;
 use crate::value::Timestamp;
 
 pub(crate) const TYPE_PREFIX: &str = "google.cloud.firestore.document.v1.";

@@ -10,7 +10,7 @@ mod unusable;
 use std::fmt;
 use std::sync::OnceLock;
 
-use crate::hash;
+use crate::base::hash;
 use crate::value::{self, FieldPath, Fields, Timestamp};
 
 pub(crate) use body::Body;

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::text::excerpt;
+use crate::base::text::excerpt;
 use crate::value::is_reserved;
 
 /// The service's own top-level collection.

@@ -9,8 +9,8 @@ use cel::common::ast::{
 
 use super::scope::{Input, Vocabulary};
 use super::{Expr, functions};
+use crate::base::text::suggest;
 use crate::event::Kind;
-use crate::text::suggest;
 use crate::value::FieldPath;
 
 const MAX_DEPTH: usize = 48;

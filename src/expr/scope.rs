@@ -2,9 +2,9 @@
 
 use std::borrow::Cow;
 
+use crate::base::text::suggest;
 use crate::event::{Change, Document, fields_of};
 use crate::route::{Captures, Selection};
-use crate::text::suggest;
 use crate::value::{FieldPath, Fields, Value};
 
 const META: [&str; 5] = ["id", "path", "collection", "collectionId", "createTime"];

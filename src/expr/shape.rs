@@ -4,7 +4,7 @@ use cel::common::ast::{Expr as Node, IdedExpr, LiteralValue, operators as op};
 
 use super::rewrite::{self, lookup};
 use super::{Expr, Vocabulary, functions};
-use crate::text::excerpt;
+use crate::base::text::excerpt;
 use crate::value::FieldPath;
 
 /// With the limit on nesting, this bounds the parser's stack.

@@ -7,8 +7,8 @@
 use std::collections::BTreeMap;
 
 use super::tx::{Log, versions};
-use crate::engine::{Cx, Outcome, Report, duplicate, listed};
 use crate::event::DocPath;
+use crate::rule::{Cx, Outcome, Report, duplicate, listed};
 use crate::store::{At, Db, Guard, Op, StoreError, StoreResult, Write};
 use crate::{Error, Result};
 

@@ -6,9 +6,9 @@ use axum::http::Extensions;
 use serde::de::DeserializeOwned;
 
 use super::Tx;
-use crate::engine::Cx;
 use crate::event::Kind;
 use crate::route::Selection;
+use crate::rule::Cx;
 use crate::value::{FieldPath, Timestamp};
 use crate::{Error, Result};
 

@@ -8,14 +8,11 @@ use futures::future::BoxFuture;
 use super::commit::{self, Attempt};
 use super::extract::{Call, Needs};
 use super::{Handler, Tx};
-use crate::Result;
-use crate::config::{self, Problem};
-use crate::engine::{Cx, Filing, Report, Route};
 use crate::event::Kind;
-use crate::graph::{Effect, Footprint};
 use crate::route::{Pattern, Selection};
-use crate::rules::{Plan, Rule};
+use crate::rule::{Cx, Effect, Filing, Footprint, Plan, Problem, Report, Route, Rule};
 use crate::store::Conflicts;
+use crate::{Result, rule};
 
 /// The documents that a handler is for. A pattern alone converts to one.
 ///
@@ -50,8 +47,7 @@ impl Source {
     fn compile(&self, default_database: &str) -> Result<(Selection, String), String> {
         let excluded =
             self.excluded.iter().map(|text| Pattern::parse(text)).collect::<Result<_, _>>()?;
-        let database =
-            config::check_database(self.database.as_deref().unwrap_or(default_database))?;
+        let database = rule::check_database(self.database.as_deref().unwrap_or(default_database))?;
         Ok((Selection { patterns: vec![Pattern::parse(&self.pattern)?], excluded }, database))
     }
 }
@@ -93,7 +89,7 @@ impl Registration {
         let mut report = |cause| {
             problems.push(Problem::error(None, format!("in the handler `{name}`: {cause}")))
         };
-        let compiled = config::check_name(&name).and_then(|()| self.source.compile(database));
+        let compiled = rule::check_name(&name).and_then(|()| self.source.compile(database));
         let (source, database) = compiled.map_err(&mut report).ok()?;
         let mut needs = Needs {
             on: &on,
@@ -110,7 +106,7 @@ impl Registration {
         let footprint = Footprint { on, auth, effects, stamps_read: None };
         let rule = Registered { footprint, function, states: states.clone() };
         // Code has no meaning that could be hashed, so a handler is known by its name alone.
-        let generation = crate::hash::id(["handler", &name])[..12].to_owned();
+        let generation = crate::base::hash::id(["handler", &name])[..12].to_owned();
         Some(Route::new(Filing::new(&name), generation, &database, source, None, Box::new(rule)))
     }
 }

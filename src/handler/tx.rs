@@ -7,9 +7,9 @@ use serde::Serialize;
 use tokio::sync::OnceCell;
 
 use super::{FromDocument, Query, Update};
+use crate::base::sync::lock;
 use crate::event::{DocPath, Document};
 use crate::store::{self, At, Db, Guard, Write};
-use crate::sync::lock;
 use crate::value::{Timestamp, typed};
 use crate::{Error, Result};
 

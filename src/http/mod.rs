@@ -14,7 +14,8 @@ use axum::response::{IntoResponse, Response};
 use tokio::time::{Instant, timeout_at};
 use tracing::Instrument;
 
-use crate::connection::{Connection, service_name};
+use crate::base::env::service_name;
+use crate::engine::connection::Connection;
 use crate::engine::{DEADLINE, Delivery, Engine, parked};
 use crate::event::{BOOKKEEPING, Change, Unusable};
 use crate::{Error, Result};

@@ -7,9 +7,9 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use serde_json::json;
 
-use crate::engine::{Outcome, Report};
+use crate::base::text::printable;
 use crate::event::{Change, DocPath};
-use crate::text::printable;
+use crate::rule::{Outcome, Report};
 
 pub(super) struct Reply(StatusCode, String);
 

@@ -9,8 +9,8 @@ use cloudevents::{Data, Event};
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use serde_json::{Map, Value as Json};
 
+use crate::base::text;
 use crate::event::{Body, Change, Unusable, parse_json};
-use crate::text;
 
 /// The attributes that are read. The rest, such as the path, are taken from the body.
 const ATTRIBUTES: [&str; 7] =

@@ -10,11 +10,12 @@ use futures::TryStreamExt;
 use super::client::{GROUPS, NUMBERS, Own, path};
 use super::rules::Rules;
 use super::world::{Deployed, World};
-use crate::bookkeeping::totals_root;
+use crate::base::sync::lock;
+use crate::engine::upkeep;
 use crate::event::{Change, DocPath, Document};
+use crate::rule::{Check, Finding};
+use crate::store::bookkeeping::totals_root;
 use crate::store::{At, Op, Query, Store, Write};
-use crate::sync::lock;
-use crate::upkeep::{self, Check, Finding};
 use crate::value::{FieldPath, Fields, Value, fields};
 
 fn stats_of(numbers: &[i64]) -> Fields {

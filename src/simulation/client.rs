@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use crate::base::sync::lock;
 use crate::event::DocPath;
 use crate::store::{At, Edit, Memory, Store, Write};
-use crate::sync::lock;
 use crate::value::{FieldPath, Fields, Timestamp, Value, fields};
 
 pub(super) const GROUPS: [&str; 3] = ["a", "b", "c"];

@@ -8,8 +8,8 @@ use async_trait::async_trait;
 use futures::StreamExt;
 use tokio::time::sleep;
 
-use crate::bookkeeping::{EVENTS, GROUPS, MEMBERS};
 use crate::event::{BOOKKEEPING, DocPath, Document};
+use crate::store::bookkeeping::{EVENTS, GROUPS, MEMBERS};
 use crate::store::{
     At, Guard, Memory, Query, Rows, Snapshot, Store, StoreError, StoreResult, TransactionId, Write,
 };

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use super::checks::{self, Excuses};
 use super::rules::Rules;
 use super::world::{Command, World};
-use crate::sync::lock;
+use crate::base::sync::lock;
 
 struct History {
     world: Arc<World>,

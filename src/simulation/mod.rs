@@ -5,6 +5,7 @@
 
 mod checks;
 mod client;
+mod conformance;
 mod expected;
 mod faults;
 mod history;
@@ -17,8 +18,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use crate::connection::variable;
-use crate::sync::lock;
+use crate::base::env::variable;
+use crate::base::sync::lock;
 use checks::Excuses;
 use faults::Sabotage;
 use rules::Rules;

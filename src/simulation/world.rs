@@ -11,14 +11,16 @@ use super::client::Client;
 use super::expected::Expected;
 use super::faults::{Link, Sabotage};
 use super::rules::{self, Rules};
-use crate::auth::Auth;
-use crate::engine::{DEADLINE, Delivery, Engine, Outcome};
+use crate::Result;
+use crate::base::hash;
+use crate::base::sync::lock;
+use crate::engine::upkeep::{self, SweepOptions};
+use crate::engine::{DEADLINE, Delivery, Engine};
 use crate::event::Change;
+use crate::outside::Auth;
+use crate::rule::{Options, Outcome};
 use crate::store::Memory;
-use crate::sync::lock;
-use crate::upkeep::{self, Options, SweepOptions};
 use crate::value::json::Form;
-use crate::{Result, hash};
 
 /// No revision has more that follow the documents.
 const MAX_RULES: usize = 8;
@@ -60,7 +62,7 @@ impl World {
             instances: Mutex::default(),
             deliveries: Mutex::default(),
             losing: AtomicBool::new(false),
-            verbose: crate::connection::variable("SEED").is_some(),
+            verbose: crate::base::env::variable("SEED").is_some(),
         })
     }
 

@@ -8,8 +8,8 @@ use std::sync::{Arc, Mutex};
 
 use futures::future::BoxFuture;
 
+use crate::base::sync::lock;
 use crate::event::DocPath;
-use crate::sync::lock;
 
 /// Batches in flight. Few, so that under load each one is large.
 const LANES: usize = 4;

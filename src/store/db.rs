@@ -5,8 +5,8 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt};
 
 use super::{At, Query, Rows, Snapshot, Store, StoreError, StoreResult, TransactionId, Write};
+use crate::engine::metrics::{Bill, Metrics};
 use crate::event::{DocPath, Document};
-use crate::metrics::{Bill, Metrics};
 use crate::value::Timestamp;
 
 #[derive(Clone, Copy, Debug)]

@@ -1,9 +1,8 @@
 //! The one door to Firestore.
 
 mod batcher;
+pub(crate) mod bookkeeping;
 mod conflicts;
-#[cfg(test)]
-mod conformance;
 mod db;
 mod firestore;
 mod memory;

@@ -6,9 +6,9 @@ use std::time::Duration;
 use futures::TryStreamExt;
 
 use super::{At, Cursor, Db, Direction, Filter, Query, Rows, Snapshot, StoreError, StoreResult};
+use crate::base::sync::lock;
 use crate::event::{BOOKKEEPING, DocPath, Document};
 use crate::route::{Glob, Pattern};
-use crate::sync::lock;
 use crate::value::size_of_fields;
 
 const PAGE_DOCUMENTS: u32 = 1000;

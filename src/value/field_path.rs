@@ -45,7 +45,7 @@ impl FieldPath {
         } else {
             return Ok(Self(names));
         };
-        Err(format!("the field `{}` {problem}", crate::text::excerpt(text)))
+        Err(format!("the field `{}` {problem}", crate::base::text::excerpt(text)))
     }
 
     pub(crate) fn names(&self) -> &[String] {

@@ -128,7 +128,7 @@ impl Value {
 
     /// Stands for the value in bookkeeping, so it must never change.
     pub(crate) fn digest(&self) -> String {
-        crate::hash::id([json::Form::Rest.encode(self).to_string()])
+        crate::base::hash::id([json::Form::Rest.encode(self).to_string()])
     }
 
     pub(crate) fn type_name(&self) -> &'static str {

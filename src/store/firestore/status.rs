@@ -3,7 +3,7 @@
 use gcloud_sdk::tonic::{Code, Status};
 
 use super::{Firestore, credentials};
-use crate::error::with_causes;
+use crate::base::error::with_causes;
 use crate::store::StoreError;
 
 impl Firestore {

@@ -14,8 +14,8 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::{At, Query, Rows, Snapshot, Store, StoreError, StoreResult, TransactionId, Write};
+use crate::base::sync::lock;
 use crate::event::{Attributes, Change, DocPath, Document, Sides};
-use crate::sync::lock;
 use crate::value::Timestamp;
 
 const HISTORY: Duration = Duration::from_secs(3600);

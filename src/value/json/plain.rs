@@ -3,7 +3,7 @@
 use serde_json::{Value as Json, json};
 
 use super::read::{self, Read};
-use crate::text;
+use crate::base::text;
 use crate::value::{Timestamp, Value};
 
 /// The `plain` form, with a method to replace for each type that JSON lacks.

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde_json::{Map, Value as Json};
 
-use crate::text;
+use crate::base::text;
 use crate::value::{Fields, Timestamp, Value};
 
 /// What was wrong with a piece of JSON, and where. It never quotes a value.

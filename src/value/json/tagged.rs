@@ -3,7 +3,7 @@
 use serde_json::{Map, Value as Json, json};
 
 use super::read::{self, Read};
-use crate::text;
+use crate::base::text;
 use crate::value::{Timestamp, Value};
 
 pub(super) fn encode(value: &Value) -> Json {

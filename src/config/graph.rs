@@ -1,0 +1,152 @@
+//! How rules affect each other: which cannot settle, and which write the same field.
+
+use std::collections::VecDeque;
+
+use crate::event::Kind;
+use crate::rule::{Creates, Effect, Problem, Route};
+
+/// How surely one effect sets off another, again and again.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+enum Link {
+    /// It can set it off, though that should die down.
+    Weak,
+    Possible,
+    Certain,
+}
+
+struct Node<'a> {
+    index: usize,
+    route: &'a Route,
+    effect: &'a Effect,
+}
+
+/// Reports what is wrong among `routes`, and tells each what it needs to know of the others.
+pub(crate) fn analyse(routes: &mut [Route], problems: &mut Vec<Problem>) {
+    let effects = |(index, route)| -> Vec<_> {
+        let route: &Route = route;
+        route.footprint.effects.iter().map(|effect| Node { index, route, effect }).collect()
+    };
+    let nodes: Vec<_> = routes.iter().enumerate().flat_map(effects).collect();
+    let links_from = |from| {
+        nodes.iter().enumerate().filter_map(|(to, node)| Some((to, link(from, node)?))).collect()
+    };
+    let links: Vec<Vec<_>> = nodes.iter().map(links_from).collect();
+
+    problems.extend(cycles(&nodes, &links));
+    for (position, later) in nodes.iter().enumerate() {
+        problems.extend(nodes[..position].iter().filter_map(|earlier| clash(earlier, later)));
+    }
+
+    let mut flows = vec![(false, Vec::new()); routes.len()];
+    for (position, node) in nodes.iter().enumerate() {
+        let (on_cycle, feeds) = &mut flows[node.index];
+        *on_cycle |= cycle_through(position, &links, Link::Weak).is_some();
+        feeds.extend(links[position].iter().map(|(to, _)| nodes[*to].route.name.clone()));
+    }
+    let neighbours = |(index, route): (usize, &Route)| {
+        let others = routes.iter().enumerate();
+        let others =
+            others.filter(|(other, found)| *other != index && found.database == route.database);
+        let claims = others.flat_map(|(_, other)| &other.outline.claims);
+        claims.filter(|claim| claim.place.overlaps(&route.source)).cloned().collect()
+    };
+    let neighbours: Vec<_> = routes.iter().enumerate().map(neighbours).collect();
+    for ((route, flow), neighbours) in routes.iter_mut().zip(flows).zip(neighbours) {
+        ((route.on_cycle, route.feeds), route.neighbours) = (flow, neighbours);
+    }
+}
+
+fn writes_into(node: &Node, route: &Route) -> bool {
+    let place = node.effect.place.as_ref();
+    node.route.database == route.database && place.is_none_or(|place| place.overlaps(&route.source))
+}
+
+fn link(from: &Node, to: &Node) -> Option<Link> {
+    let (cause, on) = (from.effect, &to.route.footprint.on);
+    if on.is_empty() || !writes_into(from, to.route) {
+        return None;
+    }
+    let Some(place) = &cause.place else { return Some(Link::Weak) };
+    let updates = cause.creates != Creates::Always && on.contains(&Kind::Updated);
+    let fired: Vec<_> =
+        cause.fields.iter().filter(|field| updates && to.effect.fires.on(&field.path)).collect();
+    let creates = if on.contains(&Kind::Created) { cause.creates } else { Creates::Never };
+    let renews =
+        creates == Creates::Always || fired.iter().any(|field| to.effect.depends_on(&field.path));
+    let source = &to.route.source;
+    let lands = place.patterns.iter().all(|written| {
+        source.patterns.iter().any(|pattern| pattern.covers(written))
+            && source.excluded.iter().all(|e| place.excluded.contains(e) || !e.overlaps(written))
+    });
+    match renews {
+        true if lands && to.effect.certain => Some(Link::Certain),
+        true => Some(Link::Possible),
+        false => (!fired.is_empty() || creates != Creates::Never).then_some(Link::Weak),
+    }
+}
+
+/// The shortest way from `start` back to itself, over links at least as sure as `least`.
+fn cycle_through(start: usize, links: &[Vec<(usize, Link)>], least: Link) -> Option<Vec<usize>> {
+    let mut seen = vec![false; links.len()];
+    let mut ways = VecDeque::from([(start, vec![start])]);
+    while let Some((at, way)) = ways.pop_front() {
+        for &(next, _) in links[at].iter().filter(|(_, link)| *link >= least) {
+            if next == start {
+                return Some(way);
+            }
+            if !std::mem::replace(&mut seen[next], true) {
+                ways.push_back((next, [&way[..], &[next]].concat()));
+            }
+        }
+    }
+    None
+}
+
+fn cycles(nodes: &[Node], links: &[Vec<(usize, Link)>]) -> Vec<Problem> {
+    let (mut problems, mut named) = (Vec::new(), vec![false; nodes.len()]);
+    for least in [Link::Certain, Link::Possible] {
+        for (start, node) in nodes.iter().enumerate() {
+            let Some(way) = cycle_through(start, links, least).filter(|_| !named[start]) else {
+                continue;
+            };
+            way.iter().for_each(|&position| named[position] = true);
+            let steps = way
+                .iter()
+                .chain([&start])
+                .map(|&position| format!("`{}`", nodes[position].route.name));
+            let steps = steps.collect::<Vec<_>>().join(" → ");
+            problems.push(match least {
+                Link::Certain => Problem::error(node.route.line, format!(
+                    "the cycle {steps} cannot settle: each write triggers the next; `exclude` the \
+                     written documents, write another field or, in a rule that takes one, add a `when` that compares `before` and `after`"
+                )),
+                _ => Problem::warning(node.route.line, format!(
+                    "the cycle {steps} may not settle; if it does not, it is cut and parked at depth 16"
+                )),
+            });
+        }
+    }
+    problems
+}
+
+fn clash(earlier: &Node, later: &Node) -> Option<Problem> {
+    let (a, b) = (earlier.effect, later.effect);
+    if earlier.index == later.index || earlier.route.database != later.route.database {
+        return None;
+    }
+    let shared = b.fields.iter().find(|y| a.fields.iter().any(|x| x.path.overlaps(&y.path)))?;
+    let fresh = a.creates == Creates::Always || b.creates == Creates::Always;
+    if fresh || !a.place.as_ref()?.overlaps(b.place.as_ref()?) {
+        return None;
+    }
+    let (first, second, field) = (&earlier.route.name, &later.route.name, &shared.path);
+    let both =
+        format!("`{first}` and `{second}` both write the field `{field}` of the same documents");
+    Some(match a.exclusive || b.exclusive {
+        true => Problem::error(later.route.line, format!("{both}; give one of them another field")),
+        false => Problem::warning(
+            later.route.line,
+            format!("{both}, in no fixed order; only increments add up"),
+        ),
+    })
+}

@@ -1,0 +1,81 @@
+//! Which project to work in, and whether on Google Cloud or on emulators.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Engine;
+use crate::base::env::{on_cloud_run, variable};
+use crate::base::text::excerpt;
+use crate::event::{Change, Unusable};
+use crate::outside::Auth;
+use crate::rule::RuleSet;
+use crate::store::Firestore;
+
+/// Google's tools take a project that starts with `demo-` to have no counterpart in the cloud.
+pub(crate) const DEMO_PROJECT: &str = "demo-afterwrite";
+
+/// For one Firestore call of an event: short enough for a second try before the deadline.
+pub(crate) const EVENT_TIMEOUT: Duration = Duration::from_secs(4);
+pub(crate) const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Connection {
+    pub project: String,
+    /// The Firestore emulator's `host:port`.
+    pub emulator: Option<String>,
+}
+
+impl Connection {
+    /// Takes from the environment whatever is not given.
+    pub(crate) async fn resolve(
+        project: Option<String>,
+        emulator: Option<String>,
+    ) -> Result<Self, String> {
+        let emulator = emulator.or_else(|| host("FIRESTORE_EMULATOR_HOST"));
+        let project = match project.or_else(|| variable("GOOGLE_CLOUD_PROJECT")) {
+            Some(project) => Some(project),
+            None if emulator.is_some() => Some(DEMO_PROJECT.to_owned()),
+            None if on_cloud_run() => {
+                gcloud_sdk::GoogleEnvironment::detect_google_project_id().await
+            }
+            None => None,
+        };
+        let project = project.ok_or(
+            "no project: pass --project or set GOOGLE_CLOUD_PROJECT; to work locally, run `dev` \
+             or set FIRESTORE_EMULATOR_HOST",
+        )?;
+        match !project.is_empty()
+            && project.chars().all(|c| c.is_ascii_alphanumeric() || "-_.:".contains(c))
+        {
+            true => Ok(Self { project, emulator }),
+            false => Err(format!("`{project}` is not a project ID, such as my-project")),
+        }
+    }
+
+    /// Refuses another project's event. Against the emulator, any project stands for this one.
+    pub(crate) fn accept(&self, change: Change) -> Result<Change, Unusable> {
+        match self.emulator.is_some() || change.project == self.project {
+            true => Ok(change),
+            false => Err(Unusable::Project {
+                found: excerpt(&change.project).into(),
+                expected: self.project.clone(),
+            }),
+        }
+    }
+
+    /// Does no I/O: each database is connected on first use.
+    pub(crate) fn engine(&self, rules: RuleSet, timeout: Duration) -> Arc<Engine> {
+        let auth = match host("FIREBASE_AUTH_EMULATOR_HOST") {
+            // Test data must never reach real users' claims.
+            None if self.emulator.is_some() => Auth::default(),
+            host => Auth::new(&self.project, host.as_deref()),
+        };
+        Engine::new(rules, auth, |database| {
+            Arc::new(Firestore::new(&self.project, database, self.emulator.as_deref(), timeout))
+        })
+    }
+}
+
+fn host(name: &str) -> Option<String> {
+    variable(name).map(|host| host.trim_start_matches("http://").trim_end_matches('/').to_owned())
+}

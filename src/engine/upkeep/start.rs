@@ -1,0 +1,269 @@
+//! What an instance does for a rule before its events: it reports in, takes the rule's fields, and
+//! scans the documents that events have not told it of.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+use futures::future::join_all;
+use tokio::sync::Semaphore;
+use tracing::Instrument;
+
+use super::backfill;
+use crate::Result;
+use crate::base::sync::{Flight, Running, lock};
+use crate::engine::Engine;
+use crate::rule::{
+    Board, Generation, HEARTBEAT, Mode, Options, Route, RuleSet, Site, Stage, Turn, Upkeep,
+    is_small,
+};
+use crate::value::Timestamp;
+
+/// How long an instance leaves its fields to a revision that took them. If it still gets events
+/// after that, the other was rolled back.
+const DEFERENCE: Duration = Duration::from_secs(600);
+/// Rules that scan at once. Each holds a page in memory.
+const SCANS: usize = 4;
+
+pub(crate) struct Starter {
+    /// Set once the process takes events.
+    service: OnceLock<String>,
+    databases: HashMap<String, Presence>,
+    rules: HashMap<String, Slot>,
+    scans: Semaphore,
+}
+
+#[derive(Default)]
+struct Presence {
+    flight: Flight<()>,
+    reported: Mutex<Option<Timestamp>>,
+}
+
+/// Each rule starts in a flight of its own, so that one which fails holds up no other.
+#[derive(Default)]
+struct Slot {
+    flight: Flight<()>,
+    known: Mutex<Known>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Known {
+    /// The start that this instance has dealt with.
+    settled: Option<Timestamp>,
+    /// Taking totals that it cannot fill would only stop their holder from showing any.
+    too_large_to_take: bool,
+    /// The last sign of missed events that it has warned of.
+    warned: Option<Timestamp>,
+}
+
+/// What a rule that follows the documents needs next.
+#[derive(Clone, Copy, PartialEq)]
+enum Step {
+    Take,
+    Scan,
+    Wait,
+    Warn,
+}
+
+impl Starter {
+    pub(crate) fn new(rules: &RuleSet) -> Self {
+        let databases = rules.databases().into_iter();
+        Self {
+            service: OnceLock::new(),
+            databases: databases.map(|name| (name.to_owned(), Presence::default())).collect(),
+            rules: rules.routes.iter().map(|route| (route.name.clone(), Slot::default())).collect(),
+            scans: Semaphore::new(SCANS),
+        }
+    }
+
+    /// Says that this process takes that service's events.
+    pub(crate) fn serve(&self, service: &str) {
+        self.service.get_or_init(|| service.to_owned());
+    }
+
+    /// Whether the rule needs `Engine::start_rule` before it handles an event.
+    pub(crate) fn is_due(&self, route: &Route, board: &Board, now: Timestamp) -> bool {
+        self.must_report(route, board, now)
+            || board.generation(route.id()).is_some_and(|generation| generation.announcing)
+            || self.next_step(route, board, now).is_some()
+    }
+
+    fn must_report(&self, route: &Route, board: &Board, now: Timestamp) -> bool {
+        let reported = *lock(&self.databases[&route.database].reported);
+        let enrolled = |own: &Generation| own.outline.is_some() && !own.is_absent();
+        reported.is_none_or(|at| now.since(at) > HEARTBEAT)
+            || !board.generation(route.id()).is_some_and(enrolled)
+    }
+
+    fn next_step(&self, route: &Route, board: &Board, now: Timestamp) -> Option<Step> {
+        let (id, _) = (route.id(), route.rule.upkeep()?);
+        let (own, known) = (board.generation(id)?, *lock(&self.rules[&route.name].known));
+        let is_new = known.settled.is_none();
+        match board.mode(id) {
+            Mode::Superseded => {
+                let taken = board.holders(id).map(|holder| holder.since).max();
+                let may = |at| !known.too_large_to_take && (is_new || now.since(at) > DEFERENCE);
+                taken.is_none_or(may).then_some(Step::Take)
+            }
+            Mode::Current(Stage::Ready) if own.large => {
+                (own.has_missed_events() && known.warned != own.passed_over).then_some(Step::Warn)
+            }
+            Mode::Current(Stage::Ready) => {
+                let owed = own.owes_a_scan(now) || is_new && own.may_have_missed_events();
+                owed.then_some(Step::Scan)
+            }
+            Mode::Current(_) if known.settled == Some(own.since) => None,
+            Mode::Current(Stage::Waiting) => Some(Step::Wait),
+            // In `Publishing`, whoever was at it may have died.
+            Mode::Current(_) => Some(Step::Scan),
+            Mode::Paused | Mode::Retired | Mode::Unknown => None,
+        }
+    }
+}
+
+impl Engine {
+    /// Starts every rule. An event waits only for the start of its own.
+    pub(crate) async fn start(self: &Arc<Self>) -> Result {
+        let starts = self.rules.routes.iter().map(|route| self.start_rule(route));
+        join_all(starts).await.into_iter().collect()
+    }
+
+    pub(crate) fn start_rule(self: &Arc<Self>, route: &Route) -> Running<()> {
+        let (engine, name) = (self.clone(), route.name.clone());
+        let span = tracing::error_span!(parent: None, "rule", rule = name);
+        let start = async move {
+            let Ok(route) = engine.rules.find(&name) else { return Ok(()) };
+            let started = engine.start_now(engine.site(route)).await;
+            // No fault of the event's, so never a reason to park it.
+            started.map_err(|error| error.retried().context(format!("cannot start `{name}`")))
+        };
+        self.starter.rules[&route.name].flight.join(start.instrument(span))
+    }
+
+    async fn start_now(self: &Arc<Self>, site: Site<'_>) -> Result {
+        let Site { route, database, .. } = site;
+        let known = database.control.last_known();
+        if known.is_none_or(|(board, now)| self.starter.must_report(route, &board, now)) {
+            self.report_in(route).await?;
+        }
+        let next = |board: &Board| self.starter.next_step(route, board, board.read_at);
+        let remember =
+            |edit: &dyn Fn(&mut Known)| edit(&mut lock(&self.starter.rules[&route.name].known));
+        if next(&*database.control.current().await?) == Some(Step::Take) {
+            if self.can_take(site).await? {
+                let take = |board: &mut Board| {
+                    if next(board) == Some(Step::Take) {
+                        board.take(route.id(), Stage::Starting, database.booted);
+                    }
+                };
+                database.control.update(take).await?;
+            } else {
+                remember(&|known| known.too_large_to_take = true);
+                warn_of_waiting(route);
+            }
+        }
+        let board = database.control.await_notice(route.id()).await?;
+        let Some((own, upkeep)) = board.generation(route.id()).zip(route.rule.upkeep()) else {
+            return Ok(());
+        };
+        match next(&board) {
+            Some(Step::Scan) => self.scan(site, upkeep, own).await?,
+            Some(Step::Wait) => warn_of_waiting(route),
+            Some(Step::Warn) => {
+                warn_of_missing(route);
+                remember(&|known| known.warned = own.passed_over);
+            }
+            Some(Step::Take) | None => {}
+        }
+        remember(&|known| known.settled = Some(own.since));
+        Ok(())
+    }
+
+    fn report_in(self: &Arc<Self>, route: &Route) -> Running<()> {
+        let (engine, name) = (self.clone(), route.name.clone());
+        self.starter.databases[&route.database].flight.join(async move {
+            let Ok(route) = engine.rules.find(&name) else { return Ok(()) };
+            let (site, reported) =
+                (engine.site(route), &engine.starter.databases[&route.database].reported);
+            let mut revision = site.revision();
+            revision.service = engine.starter.service.get().map(String::as_str);
+            revision.is_new = lock(reported).is_none();
+            let board = site.enrol(&revision).await?;
+            *lock(reported) = revision.reported(&board);
+            Ok(())
+        })
+    }
+
+    async fn can_take(&self, site: Site<'_>) -> Result<bool> {
+        let (id, board) = (site.route.id(), site.database.control.current().await?);
+        let has_totals = board.generation(id).is_some_and(Generation::has_totals);
+        if !has_totals || board.holders(id).next().is_none() {
+            return Ok(true);
+        }
+        let _turn = self.starter.scans.acquire().await;
+        is_small(site.db(), &site.route.source).await
+    }
+
+    async fn scan(
+        self: &Arc<Self>,
+        site: Site<'_>,
+        upkeep: &dyn Upkeep,
+        own: &Generation,
+    ) -> Result {
+        let (route, control) = (site.route, &site.database.control);
+        // Only for their attempt: one that fails holds up nobody.
+        let earlier = self.rules.routes.iter().filter(|other| goes_before(other, route, upkeep));
+        join_all(earlier.map(|other| self.start_rule(other))).await;
+
+        let _turn = self.starter.scans.acquire().await;
+        if !is_small(site.db(), &route.source).await? {
+            let leave = |board: &mut Board| {
+                if let Some(now) = board.generation_mut(route.id()).filter(|g| g.since == own.since)
+                {
+                    now.large = true;
+                    if now.stage == Stage::Starting {
+                        now.stage = Stage::Waiting;
+                    }
+                }
+            };
+            control.update(leave).await?;
+            if own.stage != Stage::Ready {
+                warn_of_waiting(route);
+            }
+            return Ok(());
+        }
+        let options = Options { automatic: true, ..Options::default() };
+        let error = match backfill(site, upkeep, options, &|_, _| {}).await {
+            Ok(summary) => {
+                summary.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+                return Ok(());
+            }
+            Err(error) => error,
+        };
+        // Paused or superseded meanwhile, which leaves nothing to start.
+        match control.reload().await?.mode(route.id()) {
+            Mode::Current(_) => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Timestamps go before those who write to their documents, and inputs before what reads them.
+fn goes_before(other: &Route, route: &Route, upkeep: &dyn Upkeep) -> bool {
+    let Some(turn) = other.rule.upkeep().map(Upkeep::turn) else { return false };
+    let written = || route.outline.claims.iter().any(|claim| claim.place.overlaps(&other.source));
+    other.database == route.database
+        && turn < upkeep.turn()
+        && (other.feeds.contains(&route.name) || turn == Turn::Timestamps && written())
+}
+
+fn warn_of_waiting(Route { name, .. }: &Route) {
+    tracing::warn!("`{name}` waits for `backfill`: it has too many documents to start by itself");
+}
+
+fn warn_of_missing(Route { name, .. }: &Route) {
+    tracing::warn!(
+        "`{name}` may have missed events that went to a revision without it, and has too many \
+         documents to catch up by itself; run `backfill`"
+    );
+}

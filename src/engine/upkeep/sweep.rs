@@ -1,0 +1,172 @@
+//! Applies `expire` rules, and deletes bookkeeping that is expired or belongs to no live rule.
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::Result;
+use crate::engine::Engine;
+use crate::event::Document;
+use crate::rule::{Board, Database, Generation, Mode, Progress, Route, Stage, Warnings, is_small};
+use crate::store::bookkeeping::{self, EXPIRE_AT, EXPIRING, Id};
+use crate::store::{At, Conflicts, Db, Guard, Query, Scan, Write};
+use crate::value::Value;
+
+const GRACE: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct SweepOptions {
+    /// How long a generation must have been out of use before it is deleted, if the user says.
+    pub grace: Option<Duration>,
+    /// Rules that the user knows to be gone.
+    pub forget: Vec<String>,
+    /// Whether TTL policies delete what has expired.
+    pub leave_to_ttl: bool,
+}
+
+#[derive(Debug, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Swept {
+    pub expired_documents: u64,
+    pub expired_bookkeeping: u64,
+    pub leftover_bookkeeping: u64,
+    /// Rules that are not in this configuration, or not in this version, and may be in use.
+    pub kept: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+pub(crate) async fn sweep(
+    engine: &Engine,
+    options: &SweepOptions,
+    progress: Progress<'_>,
+) -> Result<Swept> {
+    let (mut swept, problems) = (Swept::default(), Warnings::default());
+    for route in &engine.rules.routes {
+        let site = engine.site(route);
+        if let Some(expire) = route.rule.expiry()
+            && !site.preview().await?.is_paused(route.filing.name())
+        {
+            swept.expired_documents += expire.apply(site, &problems, progress).await?;
+        }
+    }
+    for (name, database) in engine.databases() {
+        let routes = engine.rules.routes.iter().filter(|route| route.database == name);
+        if let Some(route) = routes.clone().next() {
+            engine.site(route).preview().await?;
+        }
+        leftovers(database, &routes.collect::<Vec<_>>(), options, &mut swept, progress).await?;
+        for collection in EXPIRING.into_iter().filter(|_| !options.leave_to_ttl) {
+            // Unfiltered: a filter would need an index, which a steadily rising field must not have.
+            let (query, now) = (Query::below(None, Some(collection)), database.db.now());
+            let expired = |document: &Document| {
+                document
+                    .fields
+                    .get(EXPIRE_AT)
+                    .and_then(Value::as_timestamp)
+                    .is_some_and(|at| at <= now)
+            };
+            swept.expired_bookkeeping += delete(&database.db, query, expired, progress).await?;
+        }
+    }
+    Ok(Swept { warnings: problems.take(), ..swept })
+}
+
+/// Whether a generation that this configuration lacks has been replaced.
+fn is_replaced(board: &Board, id: Id, generation: &Generation, configured: &[&Route]) -> bool {
+    let succeeds = |route: &&Route| {
+        let shares_documents =
+            generation.outline.as_ref().is_some_and(|own| own.source.overlaps(&route.source));
+        route.id().rule == id.rule
+            && shares_documents
+            && board.mode(route.id()) == Mode::Current(Stage::Ready)
+    };
+    match generation.held {
+        true => generation.is_absent() && configured.iter().any(succeeds),
+        // Its successor needs it until then, to find the targets that it has emptied.
+        false => board.holders(id).all(|holder| holder.stage == Stage::Ready),
+    }
+}
+
+/// A generation is retired first, so that no instance uses it while it is half deleted.
+async fn leftovers(
+    database: &Database,
+    configured: &[&Route],
+    options: &SweepOptions,
+    swept: &mut Swept,
+    progress: Progress<'_>,
+) -> Result {
+    let is_foreign = |id: Id| configured.iter().all(|route| route.id() != id);
+    let (board, mut doomed) = (database.control.reload().await?, Vec::new());
+    let is_named = |id: Id| {
+        let filed_there = |name| board.rules.get(name)?.filed_under.as_deref();
+        options.forget.iter().any(|name| name == id.rule || filed_there(name) == Some(id.rule))
+    };
+    for (id, generation) in board.generations().filter(|(id, _)| is_foreign(*id)) {
+        let is_idle = board.read_at.since(generation.seen) >= options.grace.unwrap_or(GRACE);
+        // One that was not replaced may be another service's, however long it has been idle.
+        let goes = match &generation.outline {
+            _ if is_named(id) => true,
+            _ if !is_idle => false,
+            _ if is_replaced(&board, id, generation, configured) => true,
+            Some(outline) if options.grace.is_some() && generation.has_totals() => {
+                !generation.large && is_small(&database.db, &outline.source).await?
+            }
+            _ => false,
+        };
+        doomed.extend(goes.then_some((id, generation)));
+    }
+    let retire = |now: &mut Board| {
+        for (id, then) in &doomed {
+            let unmoved =
+                |found: &&mut Generation| (found.seen, found.since) == (then.seen, then.since);
+            now.generation_mut(*id)
+                .filter(unmoved)
+                .into_iter()
+                .for_each(|found| found.retired = true);
+        }
+    };
+    for (id, generation) in database.control.update(retire).await?.generations() {
+        if generation.retired {
+            let totals = Query::below(Some(bookkeeping::totals_root(id)), None);
+            swept.leftover_bookkeeping += delete(&database.db, totals, |_| true, progress).await?;
+            let checkpoint = Write::delete(bookkeeping::checkpoint_path(id));
+            database.db.commit(vec![checkpoint]).await?;
+            let forget =
+                |board: &mut Board| board.forget(|other, found| other == id && found.retired);
+            database.control.update(forget).await?;
+        } else if is_foreign(id) && generation.has_totals() {
+            swept.kept.push(id.rule.to_owned());
+        }
+    }
+    swept.kept.dedup();
+    Ok(())
+}
+
+async fn delete(
+    db: &Db,
+    query: Query,
+    wanted: impl Fn(&Document) -> bool,
+    progress: Progress<'_>,
+) -> Result<u64> {
+    let from = |position| Scan::new(query.clone()).page_size(500).after(position);
+    let (mut scan, mut position, mut deleted) = (from(None), None, 0);
+    let mut conflicts = Conflicts::default();
+    loop {
+        let Some(page) = scan.next(db, &At::Now).await? else { return Ok(deleted) };
+        let doomed =
+            page.items.iter().filter(|document| document.path.is_bookkeeping() && wanted(document));
+        // Guarded, since a tombstone can come back to life.
+        let writes: Vec<_> = doomed
+            .map(|d| Write::delete(d.path.clone()).only_if(Guard::unchanged(Some(d))))
+            .collect();
+        let count = writes.len() as u64;
+        match conflicts.passed(db.commit(writes).await).await? {
+            true => {
+                (deleted, conflicts) = (deleted + count, Conflicts::default());
+                position = page.items.last().map(|last| last.path.clone());
+            }
+            false => scan = from(position.clone()),
+        }
+        progress("bookkeeping", page.items.len());
+    }
+}

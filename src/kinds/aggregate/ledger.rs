@@ -1,0 +1,193 @@
+//! The stored form of groups and members.
+//!
+//! A document that does not parse reads as absent, so that damage stops no event and a
+//! `backfill` can mend it.
+
+use super::aggregation::{Aggregation, GroupId, Values};
+use super::totals::Totals;
+use crate::Result;
+use crate::event::{DocPath, Document, Version};
+use crate::store::bookkeeping;
+use crate::value::{Fields, Timestamp, Value, fields};
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Group {
+    pub totals: Totals,
+    pub clock: Clock,
+    /// The clock as of the last write to the target.
+    pub shown: Clock,
+    /// How many corrections it has had, so that none is applied twice.
+    pub repairs: i64,
+    /// The time of the latest change that added a member.
+    pub joined: Option<Timestamp>,
+    /// The latest time at which the target is known to have been there.
+    pub existed: Option<Timestamp>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Clock {
+    /// Rises with every commit. Equal content would keep the update time, which is the guard.
+    pub commits: i64,
+    /// How often a change added a member, which is what may create a target.
+    pub additions: i64,
+}
+
+impl Group {
+    pub(super) fn empty(rule: &Aggregation) -> Self {
+        Self {
+            totals: Totals::empty(&rule.fields),
+            clock: Clock::default(),
+            shown: Clock::default(),
+            repairs: 0,
+            joined: None,
+            existed: None,
+        }
+    }
+
+    pub(super) fn read(rule: &Aggregation, document: Option<&Document>) -> Result<Option<Self>> {
+        let decode = |fields: &Fields| {
+            // Far below overflow, so that a damaged count cannot cause one.
+            let number =
+                |key: &str| fields.get(key)?.as_integer().filter(|n| n.unsigned_abs() < 1 << 53);
+            path_in(fields, "target")?;
+            Some(Self {
+                totals: Totals::decode(
+                    &rule.fields,
+                    number("members")?,
+                    fields.get("totals")?.as_array()?,
+                )?,
+                clock: Clock { commits: number("commits")?, additions: number("additions")? },
+                shown: Clock {
+                    commits: number("shownCommits")?,
+                    additions: number("shownAdditions")?,
+                },
+                repairs: number("repairs")?,
+                joined: time_in(fields, "joined").and_then(Value::as_timestamp),
+                existed: document.and_then(Self::existed),
+            })
+        };
+        Ok(document.map(bookkeeping::open).transpose()?.and_then(decode))
+    }
+
+    pub(super) fn read_or_empty(rule: &Aggregation, document: Option<&Document>) -> Result<Self> {
+        Ok(Self::read(rule, document)?.unwrap_or_else(|| Self::empty(rule)))
+    }
+
+    /// For a group of any generation. Unless it says otherwise, its target was in its last commit.
+    pub(super) fn existed(document: &Document) -> Option<Timestamp> {
+        let shown = || document.fields.get("shownCommits").and_then(Value::as_integer) > Some(0);
+        match time_in(&document.fields, "existed") {
+            Some(time) => time.as_timestamp(),
+            None => shown().then_some(document.update_time),
+        }
+    }
+
+    /// `with_target` says that the same commit writes the target.
+    pub(super) fn encode(&self, id: &GroupId, with_target: bool) -> Fields {
+        let mut times = fields([("joined", self.joined.into())]);
+        times.extend((!with_target).then(|| ("existed".to_owned(), self.existed.into())));
+        bookkeeping::record([
+            ("target", id.target.as_str().into()),
+            ("members", self.totals.members.into()),
+            ("totals", self.totals.encode_slots()),
+            ("commits", self.clock.commits.into()),
+            ("additions", self.clock.additions.into()),
+            ("shownCommits", self.shown.commits.into()),
+            ("shownAdditions", self.shown.additions.into()),
+            ("repairs", self.repairs.into()),
+            ("times", times.into()),
+        ])
+    }
+
+    /// Where a roll-up starts from: no totals, and what its record says of the target.
+    pub(super) fn before_shards(rule: &Aggregation, record: &Self) -> Self {
+        Self { shown: record.shown, existed: record.existed, ..Self::empty(rule) }
+    }
+
+    /// Adds a shard's totals and clock to these.
+    pub(super) fn absorb(&mut self, shard: &Self) {
+        self.totals.merge(&shard.totals, 1);
+        self.clock.commits += shard.clock.commits;
+        self.clock.additions += shard.clock.additions;
+        self.joined = self.joined.max(shard.joined);
+    }
+
+    /// Whether the target has yet to be given these totals.
+    pub(super) fn is_unshown(&self) -> bool {
+        self.clock != self.shown
+    }
+
+    pub(super) fn has_new_members(&self) -> bool {
+        self.clock.additions > self.shown.additions && self.totals.members > 0
+    }
+}
+
+/// What one source document gives to one group, as of a version. It is the dedup document.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Member {
+    pub source: DocPath,
+    /// The event that said so. Empty if a scan did.
+    pub event: String,
+    pub version: Version,
+    /// `None` is a tombstone: the document is not in the group.
+    pub values: Option<Values>,
+}
+
+impl Member {
+    /// Each value is a field of its own, so that Firestore's automatic index can sort by it.
+    pub(super) fn value_field(index: usize) -> String {
+        format!("f{index}")
+    }
+
+    /// What a read at `time` showed of `source`.
+    pub(super) fn seen(
+        source: &DocPath,
+        document: Option<&Document>,
+        time: Timestamp,
+        values: Option<Values>,
+    ) -> Self {
+        // Not the read's time for a document that exists: its delete ranks by its update time.
+        let version = document.map_or(Version::as_of(time), Version::of);
+        Self { source: source.clone(), event: String::new(), version, values }
+    }
+
+    pub(super) fn read(rule: &Aggregation, document: Option<&Document>) -> Result<Option<Self>> {
+        let decode = |fields: &Fields| {
+            let value = |index| fields.get(&Self::value_field(index)).cloned().unwrap_or_default();
+            let present = !fields.contains_key(bookkeeping::EXPIRE_AT);
+            path_in(fields, "target")?;
+            Some(Self {
+                source: path_in(fields, "source")?,
+                event: fields.get("event")?.as_str()?.to_owned(),
+                version: Version {
+                    time: fields.get("time")?.as_timestamp()?,
+                    rank: fields.get("rank")?.as_integer()?,
+                },
+                values: present.then(|| (0..rule.fields.len()).map(value).collect()),
+            })
+        };
+        Ok(document.map(bookkeeping::open).transpose()?.and_then(decode))
+    }
+
+    pub(super) fn encode(&self, id: &GroupId, now: Timestamp) -> Fields {
+        let mut fields = bookkeeping::record([
+            ("source", self.source.as_str().into()),
+            ("target", id.target.as_str().into()),
+            ("event", self.event.as_str().into()),
+            ("time", self.version.time.into()),
+            ("rank", self.version.rank.into()),
+        ]);
+        let Some(values) = &self.values else { return bookkeeping::expiring(fields, now) };
+        let given = values.iter().enumerate().filter(|(_, value)| **value != Value::Null);
+        fields.extend(given.map(|(index, value)| (Self::value_field(index), value.clone())));
+        fields
+    }
+}
+
+fn time_in<'a>(fields: &'a Fields, key: &str) -> Option<&'a Value> {
+    fields.get("times")?.as_map()?.get(key)
+}
+
+pub(super) fn path_in(fields: &Fields, key: &str) -> Option<DocPath> {
+    DocPath::parse_outside_bookkeeping(fields.get(key)?.as_str()?).ok()
+}

@@ -1,0 +1,209 @@
+//! One try at a batch: one read, and one commit.
+
+use std::collections::BTreeMap;
+
+use futures::future::{join, try_join_all};
+
+use super::fold::{Fold, Stored};
+use super::{Done, Shared, Task, Verdict, Waiting, creation};
+use crate::event::{DocPath, Document};
+use crate::kinds::aggregate::aggregation::GroupId;
+use crate::kinds::aggregate::ledger::{Group, Member};
+use crate::kinds::aggregate::totals::Totals;
+use crate::rule::{Board, Mode, chain};
+use crate::store::bookkeeping::MEMBERS;
+use crate::store::{At, Direction, Guard, MAX_COMMIT_BYTES, Query, StoreError, Write};
+use crate::value::{FieldPath, Timestamp};
+use crate::{Error, Result};
+
+/// The jobs of one group.
+pub(super) struct Work {
+    pub group: GroupId,
+    pub jobs: Vec<Waiting>,
+    /// Kept between tries: each member's write has its own guard.
+    pub members: BTreeMap<DocPath, Stored>,
+    /// Whether to read the target, rather than assume that it exists.
+    pub reads_target: bool,
+}
+
+pub(super) enum Failure {
+    Commit(StoreError),
+    Other(Error),
+}
+
+impl<E: Into<Error>> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self::Other(error.into())
+    }
+}
+
+struct Read {
+    group: Option<Document>,
+    target_missing: bool,
+}
+
+impl Work {
+    fn unread_members(&self) -> Vec<DocPath> {
+        let source = |waiting: &Waiting| match &waiting.job.task {
+            Task::Member(member, _) => Some(member.source.clone()),
+            _ => None,
+        };
+        let mut sources: Vec<_> =
+            self.jobs.iter().filter_map(source).filter(|s| !self.members.contains_key(s)).collect();
+        sources.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
+        sources.dedup();
+        sources
+    }
+}
+
+/// Returns, for each work, what came of each job.
+pub(super) async fn attempt(
+    shared: &Shared,
+    works: &mut [Work],
+) -> Result<Vec<Vec<Done>>, Failure> {
+    let (board, reads) = join(shared.control.current(), read(shared, works)).await;
+    let (board, reads) = (board?, reads?);
+    let plans = works.iter().zip(reads).map(|(work, read)| plan(shared, work, read, &board));
+    let (writes, mut results): (Vec<_>, Vec<_>) = try_join_all(plans).await?.into_iter().unzip();
+    let writes = writes.into_iter().flatten().collect::<Vec<_>>();
+    if writes.iter().map(Write::size).sum::<usize>() > MAX_COMMIT_BYTES {
+        return Err(Failure::Commit(StoreError::Invalid("the commit is too large".into())));
+    }
+    if !writes.is_empty() {
+        shared.db.commit(writes).await.map_err(Failure::Commit)?;
+        shared.batch_size.observe(results.iter().map(Vec::len).sum::<usize>() as f64);
+    }
+    // If totals are still withheld after the commit, the backfill that ends that will see them.
+    if results.iter().flatten().any(|done| done.withheld.is_some()) {
+        let board = shared.control.reload().await?;
+        for (work, results) in works.iter().zip(&mut results) {
+            let mode = board.mode(work.group.rule.id());
+            results.iter_mut().for_each(|done| done.withheld = done.withheld.and(Some(mode)));
+        }
+    }
+    Ok(results)
+}
+
+async fn read(shared: &Shared, works: &mut [Work]) -> Result<Vec<Read>> {
+    let sources: Vec<_> = works.iter().map(Work::unread_members).collect();
+    let mut paths = Vec::new();
+    for (work, sources) in works.iter().zip(&sources) {
+        paths.push(work.group.path.clone());
+        paths.extend(work.reads_target.then(|| work.group.shown_in()));
+        paths.extend(sources.iter().map(|source| work.group.member_path(source)));
+    }
+    let mut found = shared.db.get_all(&paths, &At::Now).await?.items.into_iter();
+    let mut next = || found.next().flatten();
+    let mut reads = Vec::new();
+    for (work, sources) in works.iter_mut().zip(sources) {
+        reads.push(Read { group: next(), target_missing: work.reads_target && next().is_none() });
+        for source in sources {
+            let document = next();
+            let member = Member::read(&work.group.rule, document.as_ref())?;
+            work.members
+                .insert(source, Stored { member, written: document.map(|d| d.update_time) });
+        }
+    }
+    Ok(reads)
+}
+
+async fn plan(
+    shared: &Shared,
+    work: &Work,
+    read: Read,
+    board: &Board,
+) -> Result<(Vec<Write>, Vec<Done>)> {
+    let (id, rule, now) = (&work.group, &work.group.rule, shared.db.now());
+    let mode = match board.mode(rule.id()) {
+        Mode::Paused | Mode::Retired => {
+            return Ok((Vec::new(), vec![Done::new(Verdict::Off); work.jobs.len()]));
+        }
+        Mode::Unknown => return Err(Error::transient("the rule has yet to start")),
+        mode => mode,
+    };
+    let gap_until = board.generation(rule.id()).and_then(|generation| generation.gap_until);
+    let mut fold =
+        Fold::new(Group::read_or_empty(rule, read.group.as_ref())?, &work.members, gap_until);
+    let verdicts: Vec<_> = work.jobs.iter().map(|waiting| fold.apply(&waiting.job.task)).collect();
+    for (index, direction) in fold.group.totals.lost() {
+        recover(shared, id, &mut fold, index, direction).await?;
+    }
+
+    let Fold { mut group, changed, touched, create, .. } = fold;
+    let (mut writes, mut target_missing) = (Vec::new(), false);
+    if touched || mode.publishes() && group.is_unshown() {
+        group.clock.commits += 1;
+        if mode.publishes() {
+            let create =
+                create || creation::is_due(&shared.db, id, &group, read.target_missing).await?;
+            target_missing = read.target_missing && !create;
+            if !target_missing {
+                writes = show(id, &group.totals, create, &work.jobs, now);
+            }
+            group.shown = group.clock;
+        }
+        let fields = group.encode(id, !writes.is_empty());
+        writes.push(
+            Write::set(id.path.clone(), fields).only_if(Guard::unchanged(read.group.as_ref())),
+        );
+        writes.extend(changed.into_iter().map(|(source, member)| {
+            let guard = work
+                .members
+                .get(source)
+                .and_then(|stored| stored.written)
+                .map_or(Guard::Missing, Guard::UpdatedAt);
+            Write::set(id.member_path(source), member.encode(id, now)).only_if(guard)
+        }));
+    }
+    let (withheld, oversized) =
+        ((!mode.publishes()).then_some(mode), Vec::from_iter(group.totals.oversized()));
+    let done = |verdict| Done { verdict, withheld, target_missing, oversized: oversized.clone() };
+    Ok((writes, verdicts.into_iter().map(done).collect()))
+}
+
+/// The write that gives the user's document all of the rule's fields, and its chain record.
+pub(super) fn show(
+    id: &GroupId,
+    totals: &Totals,
+    create: bool,
+    jobs: &[Waiting],
+    now: Timestamp,
+) -> Vec<Write> {
+    let edits = id.show(totals).into_iter().map(|(field, value)| (field, value.into())).collect();
+    let write = Write::merge(id.shown_in(), edits).only_if(if create {
+        Guard::None
+    } else {
+        Guard::Exists
+    });
+    let depth = jobs.iter().filter_map(|waiting| waiting.job.depth).max();
+    let record = depth.map(|depth| chain::record(&write, depth, now));
+    [write].into_iter().chain(record).collect()
+}
+
+/// Finds the next `min` or `max`. The group's guard keeps the answer true until the commit.
+async fn recover(
+    shared: &Shared,
+    id: &GroupId,
+    fold: &mut Fold<'_>,
+    index: usize,
+    direction: Direction,
+) -> Result {
+    // Enough to get past every member that this batch rewrites.
+    let query = Query {
+        order: vec![(FieldPath::of([Member::value_field(index)]), direction)],
+        limit: u32::try_from(fold.changed.len() + 1).ok(),
+        ..Query::collection(&format!("{}/{MEMBERS}", id.path))
+    };
+    let found = shared.db.query(&query, &At::Now).await?.items;
+    let found = found
+        .iter()
+        .map(|document| Member::read(&id.rule, Some(document)))
+        .collect::<Result<Vec<_>>>()?;
+    let untouched =
+        found.iter().flatten().filter(|member| !fold.changed.contains_key(&member.source));
+    let members = untouched.chain(fold.changed.values().copied());
+    fold.group
+        .totals
+        .recover(index, members.filter_map(|member| member.values.as_ref()?.get(index)));
+    Ok(())
+}

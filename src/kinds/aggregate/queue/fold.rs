@@ -1,0 +1,127 @@
+//! Applies jobs to a group. No I/O.
+
+use std::collections::BTreeMap;
+
+use super::{Entry, Origin, Task, Verdict};
+use crate::event::DocPath;
+use crate::kinds::aggregate::ledger::{Group, Member};
+use crate::kinds::aggregate::totals::Totals;
+use crate::store::bookkeeping::RETENTION;
+use crate::value::Timestamp;
+
+/// A member's document as it was read.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Stored {
+    pub member: Option<Member>,
+    /// Its update time, if there is a document.
+    pub written: Option<Timestamp>,
+}
+
+pub(super) struct Fold<'a> {
+    pub group: Group,
+    /// The members to write, by source.
+    pub changed: BTreeMap<&'a DocPath, &'a Member>,
+    /// Whether the group and its target need writing, even if no member does.
+    pub touched: bool,
+    pub create: bool,
+    stored: &'a BTreeMap<DocPath, Stored>,
+    gap_until: Option<Timestamp>,
+}
+
+impl<'a> Fold<'a> {
+    pub(super) fn new(
+        group: Group,
+        stored: &'a BTreeMap<DocPath, Stored>,
+        gap_until: Option<Timestamp>,
+    ) -> Self {
+        Self { group, changed: BTreeMap::new(), touched: false, create: false, stored, gap_until }
+    }
+
+    pub(super) fn apply(&mut self, task: &'a Task) -> Verdict {
+        let verdict = match task {
+            Task::Member(member, origin) => self.update(member, *origin),
+            Task::Publish { create } => {
+                self.create |= create;
+                Verdict::Applied
+            }
+            Task::Repair(repair) => self.repair(&repair.0, &repair.1),
+            Task::CatchUp => Verdict::Duplicate,
+        };
+        self.touched |= verdict == Verdict::Applied;
+        verdict
+    }
+
+    fn update(&mut self, new: &'a Member, origin: Origin) -> Verdict {
+        let (old, written) = match (self.changed.get(&new.source), self.stored.get(&new.source)) {
+            (Some(changed), _) => (Some(*changed), None),
+            (None, Some(stored)) => (stored.member.as_ref(), stored.written),
+            (None, None) => (None, None),
+        };
+        let old_values = old.and_then(|old| old.values.as_ref());
+        let differs = old_values != new.values.as_ref();
+        // A read outranks any record written before it, whatever version that claims.
+        let outranks = |time| differs && written.is_some_and(|written| written <= time);
+        let by_version = match old.map(|old| new.version.cmp(&old.version)) {
+            None | Some(std::cmp::Ordering::Greater) => Verdict::Applied,
+            Some(std::cmp::Ordering::Equal) => Verdict::Duplicate,
+            Some(std::cmp::Ordering::Less) => Verdict::Stale,
+        };
+        let verdict = match origin {
+            Origin::Event { time, .. } if by_version == Verdict::Applied && self.in_gap(time) => {
+                Verdict::Doubted
+            }
+            Origin::Scan { .. } if !differs => Verdict::Duplicate,
+            Origin::Scan { time } | Origin::Lookup { time, .. } if outranks(time) => {
+                Verdict::Applied
+            }
+            _ => by_version,
+        };
+        if let Origin::Event { entry: Some(entry), .. }
+        | Origin::Lookup { entry: Some(entry), .. } = origin
+        {
+            let adds = verdict == Verdict::Applied && old_values.is_none() && differs;
+            // A scan that got there first could not tell a new target from a deleted one.
+            let was_scanned = old.is_some_and(|old| old.values.is_some() && old.event.is_empty());
+            let is_news = entry.joins
+                && was_scanned
+                && Some(entry.time) > self.group.joined.max(self.group.existed);
+            if adds || is_news && verdict != Verdict::Doubted {
+                self.admit(entry);
+            }
+        }
+        if verdict == Verdict::Applied {
+            if differs {
+                old_values.inspect(|values| self.group.totals.add(values, -1));
+                new.values.as_ref().inspect(|values| self.group.totals.add(values, 1));
+            }
+            self.changed.insert(&new.source, new);
+        }
+        verdict
+    }
+
+    fn admit(&mut self, entry: Entry) {
+        self.group.clock.additions += 1;
+        self.group.joined = self.group.joined.max(Some(entry.time));
+        self.touched = true;
+    }
+
+    /// Nothing is redelivered after `RETENTION`, so an older event can only be a sample.
+    fn in_gap(&self, time: Timestamp) -> bool {
+        self.gap_until.is_some_and(|until| time <= until && until.since(time) < RETENTION)
+    }
+
+    fn repair(&mut self, seen: &Group, recount: &Totals) -> Verdict {
+        if self.group.repairs != seen.repairs {
+            return Verdict::Stale;
+        }
+        if self.group == *seen && self.changed.is_empty() {
+            // Only this brings back a field that was oversized.
+            self.group.totals = recount.clone();
+        } else {
+            self.group.totals.merge(&seen.totals, -1);
+            self.group.totals.merge(recount, 1);
+        }
+        self.group.repairs += 1;
+        Verdict::Applied
+    }
+}

@@ -1,0 +1,180 @@
+//! One queue per group, and one commit in flight per group.
+
+mod attempt;
+mod creation;
+mod fold;
+mod rollup;
+mod worker;
+
+use std::sync::Arc;
+
+use futures::FutureExt;
+use futures::future::join_all;
+use prometheus_client::metrics::histogram::Histogram;
+use tokio::sync::oneshot;
+
+use super::aggregation::GroupId;
+use super::ledger::{Group, Member};
+use super::totals::Totals;
+use crate::engine::metrics::Metrics;
+use crate::rule::{Control, Mode};
+use crate::store::{Batcher, Db, Weighed};
+use crate::value::{Timestamp, Value};
+use crate::{Error, Result};
+
+pub(super) struct Job {
+    pub group: GroupId,
+    pub task: Task,
+    /// The depth to record beside the target, where the rule may be in a loop.
+    pub depth: Option<i64>,
+}
+
+pub(super) enum Task {
+    Member(Member, Origin),
+    /// Writes the target, even though the totals have not moved.
+    Publish {
+        create: bool,
+    },
+    /// Moves the totals by the difference between what was stored and a recount, both from
+    /// one snapshot. That commutes with whatever events have done since.
+    Repair(Box<(Group, Totals)>),
+    /// For a roll-up: writes the target if the shards are ahead of it.
+    CatchUp,
+}
+
+/// Where news of a member came from.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Origin {
+    Event {
+        time: Timestamp,
+        entry: Option<Entry>,
+    },
+    /// A read made in place of trusting an event.
+    Lookup {
+        time: Timestamp,
+        entry: Option<Entry>,
+    },
+    /// A read by `backfill`, which leaves alone what is right.
+    Scan {
+        time: Timestamp,
+    },
+}
+
+/// A change that left its document in the group, and so may create the target.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Entry {
+    pub time: Timestamp,
+    /// Whether the document was not in the group before.
+    pub joins: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Verdict {
+    Applied,
+    Duplicate,
+    Stale,
+    /// The event is from a time when others were missed, so its document must be read.
+    Doubted,
+    /// The rule is paused, or being swept.
+    Off,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Done {
+    pub verdict: Verdict,
+    /// The rule's mode, if that kept the totals from being shown.
+    pub withheld: Option<Mode>,
+    pub target_missing: bool,
+    pub oversized: Vec<usize>,
+}
+
+impl Done {
+    fn new(verdict: Verdict) -> Self {
+        Self { verdict, withheld: None, target_missing: false, oversized: Vec::new() }
+    }
+}
+
+struct Waiting {
+    job: Job,
+    reply: oneshot::Sender<Result<Done>>,
+}
+
+impl Weighed for Waiting {
+    fn bytes(&self) -> usize {
+        let content = match &self.job.task {
+            Task::Member(member, _) => {
+                let values = member.values.iter().flat_map(|values| values.iter().map(Value::size));
+                values.sum::<usize>() + member.source.as_str().len() + member.event.len()
+            }
+            _ => 0,
+        };
+        content + self.job.group.target.as_str().len() + 400
+    }
+}
+
+/// What the workers share.
+struct Shared {
+    db: Db,
+    control: Arc<Control>,
+    batch_size: Histogram,
+}
+
+pub(crate) struct Queues {
+    groups: Batcher<Waiting>,
+    rollups: Batcher<Waiting>,
+}
+
+impl Queues {
+    pub(crate) fn new(db: Db, control: Arc<Control>, metrics: &Metrics) -> Self {
+        let shared = Arc::new(Shared { db, control, batch_size: metrics.batch_size.clone() });
+        let for_rollups = shared.clone();
+        Self {
+            groups: Batcher::new(move |leases| worker::run(shared.clone(), leases).boxed()),
+            rollups: Batcher::new(move |leases| {
+                leases
+                    .into_iter()
+                    .for_each(|lease| drop(tokio::spawn(rollup::run(for_rollups.clone(), lease))));
+                async {}.boxed()
+            }),
+        }
+    }
+
+    /// Commits the jobs and sees their effects through to the targets, since an instance may
+    /// have no CPU once it has replied.
+    pub(super) async fn apply(&self, jobs: Vec<Job>) -> Vec<Result<Done>> {
+        let finish = |job: Job| {
+            let (group, depth) = (job.group.clone(), job.depth);
+            let committed = self.submit(job);
+            async move {
+                let mut done = committed.await?;
+                if done.withheld.is_some_and(Mode::publishes) {
+                    // A backfill ended during the commit, and may have passed this group by.
+                    let task = Task::Publish { create: false };
+                    done.withheld =
+                        self.submit(Job { group: group.clone(), task, depth }).await?.withheld;
+                }
+                // For a duplicate too: its first delivery may have died before the roll-up.
+                if group.shard.is_some()
+                    && done.withheld.is_none()
+                    && !matches!(done.verdict, Verdict::Off | Verdict::Doubted)
+                {
+                    let group = group.rule.group(&group.target, None);
+                    done.target_missing = self
+                        .submit(Job { group, task: Task::CatchUp, depth })
+                        .await?
+                        .target_missing;
+                }
+                Ok(done)
+            }
+        };
+        join_all(jobs.into_iter().map(finish)).await
+    }
+
+    /// Queues the job at once. If the result is dropped before its turn, so is the job.
+    pub(super) fn submit(&self, job: Job) -> impl Future<Output = Result<Done>> + use<> {
+        let (reply, result) = oneshot::channel();
+        let queue = if job.group.is_rollup() { &self.rollups } else { &self.groups };
+        queue.submit(job.group.path.clone(), Waiting { job, reply });
+        result.map(|result| result.unwrap_or_else(|_| Err(Error::retry("the batch was abandoned"))))
+    }
+}

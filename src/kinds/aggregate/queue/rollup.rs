@@ -1,0 +1,79 @@
+//! Adds a target's shards up into the target.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join;
+
+use super::attempt::show;
+use super::{Done, Shared, Task, Verdict, Waiting, creation};
+use crate::Result;
+use crate::kinds::aggregate::aggregation::GroupId;
+use crate::kinds::aggregate::ledger::Group;
+use crate::store::{At, Conflicts, Guard, Lease, StoreError, Write};
+
+/// What one Firestore document is sure to sustain.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+pub(super) async fn run(shared: Arc<Shared>, mut lease: Lease<Waiting>) {
+    // One roll-up serves any number of events, so the size of a batch does not apply.
+    let jobs = lease.take_all();
+    let Some(id) = jobs.first().map(|waiting| waiting.job.group.clone()) else { return };
+    let result = roll_up(&shared, &id, &jobs).await;
+    let wrote = result.as_ref().is_ok_and(|done| done.verdict == Verdict::Applied);
+    jobs.into_iter().for_each(|waiting| drop(waiting.reply.send(result.clone())));
+    // The lease is held on, so that those who come meanwhile are shown together.
+    if wrote {
+        tokio::time::sleep(INTERVAL).await;
+    }
+}
+
+async fn roll_up(shared: &Shared, id: &GroupId, jobs: &[Waiting]) -> Result<Done> {
+    let rule = &id.rule;
+    let forced = |waiting: &Waiting| {
+        if let Task::Publish { create } = waiting.job.task { Some(create) } else { None }
+    };
+    let forced = jobs.iter().filter_map(forced).max();
+    let mut paths: Vec<_> =
+        [id.path.clone()].into_iter().chain(id.all_shards().map(|shard| shard.path)).collect();
+    let (mut reads_target, mut conflicts) = (false, Conflicts::default());
+    while !jobs.iter().all(|waiting| waiting.reply.is_closed()) {
+        let (board, found) =
+            join(shared.control.current(), shared.db.get_all(&paths, &At::Now)).await;
+        let (mode, mut found) = (board?.mode(rule.id()), found?.items);
+        if !mode.publishes() {
+            return Ok(Done { withheld: Some(mode), ..Done::new(Verdict::Duplicate) });
+        }
+        let target_missing = reads_target && found.pop().flatten().is_none();
+        let Some((record, shards)) = found.split_first() else { break };
+        let mut all = Group::before_shards(rule, &Group::read_or_empty(rule, record.as_ref())?);
+        for shard in shards {
+            all.absorb(&Group::read_or_empty(rule, shard.as_ref())?);
+        }
+        if !all.is_unshown() && forced.is_none() {
+            break;
+        }
+        let create =
+            forced == Some(true) || creation::is_due(&shared.db, id, &all, target_missing).await?;
+        let skip = target_missing && !create;
+        let mut writes =
+            if skip { Vec::new() } else { show(id, &all.totals, create, jobs, shared.db.now()) };
+        // The record orders roll-ups, so that a slow instance cannot put back an older sum.
+        let shown =
+            Group { clock: all.clock, shown: all.clock, ..Group::before_shards(rule, &all) };
+        writes.push(
+            Write::set(id.path.clone(), shown.encode(id, !skip))
+                .only_if(Guard::unchanged(record.as_ref())),
+        );
+        match shared.db.commit(writes).await {
+            Ok(()) => return Ok(Done { target_missing: skip, ..Done::new(Verdict::Applied) }),
+            Err(StoreError::Missing) if !reads_target => {
+                reads_target = true;
+                paths.push(id.target.clone());
+            }
+            Err(error) if error.is_conflict() => conflicts.wait().await?,
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(Done::new(Verdict::Duplicate))
+}

@@ -1,0 +1,190 @@
+//! Documents that show a total though no group is behind them.
+//!
+//! One is the rule's to reset only if an earlier generation showed its totals there, or if the
+//! target's path says that it is a target. Any other may hold the user's own field of that name.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::Result;
+use crate::event::{DocPath, Document};
+use crate::kinds::aggregate::aggregation::{Aggregation, GroupId, SHARDS};
+use crate::kinds::aggregate::ledger::{Group, path_in};
+use crate::kinds::aggregate::rule::Aggregate;
+use crate::kinds::aggregate::totals::Totals;
+use crate::route::Selection;
+use crate::rule::{Board, Claim, Listing, Position, Site, Warnings, listed};
+use crate::store::bookkeeping::{self, GROUPS};
+use crate::store::{At, Query, Scan};
+use crate::value::{FieldPath, Timestamp, Value};
+
+/// The stages of a backfill that look for them: among the targets, then in earlier generations.
+pub(super) const BY_PATH: u32 = 3;
+pub(super) const BY_HISTORY: u32 = 4;
+
+pub(super) struct Stray {
+    /// The empty group that it should show. `None` for what the rule no longer writes at all.
+    pub group: Option<GroupId>,
+    pub document: Document,
+    pub right: Vec<(FieldPath, Option<Value>)>,
+}
+
+pub(super) struct Found {
+    pub strays: Vec<Stray>,
+    pub read: usize,
+    pub time: Timestamp,
+    pub position: Position,
+}
+
+pub(super) struct Strays<'a> {
+    site: Site<'a>,
+    rule: &'a Arc<Aggregation>,
+    board: Arc<Board>,
+    pub by_path: Listing<'a>,
+    by_history: Position,
+}
+
+impl<'a> Strays<'a> {
+    /// `from` says where each stage goes on, and is `None` for one that is done.
+    pub(super) fn new(
+        site: Site<'a>,
+        Aggregate(rule): &'a Aggregate,
+        places: &'a Selection,
+        board: Arc<Board>,
+        from: impl Fn(u32) -> Option<Position>,
+    ) -> Self {
+        // A reference can name any document, so its path shows nothing.
+        let by_path = Listing::from(places, from(BY_PATH).filter(|_| !rule.target.is_reference()));
+        let by_history = from(BY_HISTORY).unwrap_or(Position::new(BY_HISTORY, usize::MAX, None));
+        Self { site, rule, board, by_path, by_history }
+    }
+
+    pub(super) fn end_search_by_path(&mut self, places: &'a Selection) {
+        self.by_path = Listing::from(places, None);
+    }
+
+    /// The next page. Documents that look like strays and cannot be shown to be draw a warning.
+    pub(super) async fn next(&mut self, at: &At, problems: &Warnings) -> Result<Option<Found>> {
+        let Some(page) = self.by_path.next(self.site.db(), at).await? else {
+            return self.next_by_history(at).await;
+        };
+        let read = page.documents.len();
+        let suspect =
+            |(document, _): (Document, _)| self.suspect(self.group_of(&document.path)?, document);
+        let suspects = page.documents.into_iter().filter_map(suspect).collect();
+        let mut strays = self.without_groups(suspects, page.time).await?;
+        strays.retain(|stray| !self.is_anothers(stray));
+        let unclear = strays.extract_if(.., |stray| !self.is_named(stray));
+        for Stray { document, right, .. } in unclear {
+            let (warning, fields) =
+                (Warnings::default(), listed(right.iter().map(|(field, _)| field)));
+            warning.add(format!("has no members, and nothing shows that it is a target; its `{fields}` is left alone"));
+            problems.add_about(&document.path, &warning);
+        }
+        Ok(Some(Found { strays, read, time: page.time, position: page.position }))
+    }
+
+    async fn next_by_history(&mut self, at: &At) -> Result<Option<Found>> {
+        let (db, index) = (self.site.db(), self.by_history.pattern);
+        let Some((rival, _)) = self.board.rivals(self.site.route.id()).nth(index) else {
+            return Ok(None);
+        };
+        let groups = Query::collection(&format!("{}/{GROUPS}", bookkeeping::totals_root(rival)));
+        let mut scan = Scan::new(groups).page_size(250).after(self.by_history.after());
+        let Some(page) = scan.next(db, at).await? else { return Ok(None) };
+        self.by_history = match page.items.last().filter(|_| !scan.is_done()) {
+            Some(last) => Position::new(BY_HISTORY, index, Some(&last.path)),
+            None => Position::new(BY_HISTORY, index + 1, None),
+        };
+
+        // Each document that it showed totals in, and whether that is the target of shards.
+        let (pattern, mut shown) = (self.rule.target.pattern(), BTreeMap::new());
+        for group in page.items.iter().filter(|group| Group::existed(group).is_some()) {
+            let Some(target) = path_in(&group.fields, "target").filter(|t| pattern.matches(t))
+            else {
+                continue;
+            };
+            let shard = GroupId::shard_in(&group.path);
+            for id in [self.rule.group(&target, None), self.rule.group(&target, shard)] {
+                let is_sharded = id.shard != shard;
+                shown.entry(id.shown_in()).or_insert((id, false)).1 |= is_sharded;
+            }
+        }
+        let paths: Vec<_> = shown.keys().cloned().collect();
+        let documents = db.get_all(&paths, &At::Time(page.time)).await?.items;
+        let (mut suspects, count) = (Vec::new(), Aggregation::shard_count_field());
+        for ((id, was_sharded), document) in shown.into_values().zip(documents) {
+            let Some(document) = document else { continue };
+            let is_used =
+                self.rule.shards.is_some() || self.rule.fields.iter().any(|f| f.0.overlaps(&count));
+            if was_sharded && !is_used && count.get(&document.fields).is_some() {
+                suspects.push(Stray {
+                    group: None,
+                    document: document.clone(),
+                    right: vec![(count.clone(), None)],
+                });
+            }
+            suspects.extend(self.suspect(id, document));
+        }
+        let mut strays = self.without_groups(suspects, page.time).await?;
+        strays.retain(|stray| !self.is_anothers(stray));
+        Ok(Some(Found {
+            strays,
+            read: page.items.len(),
+            time: page.time,
+            position: self.by_history.clone(),
+        }))
+    }
+
+    fn group_of(&self, path: &DocPath) -> Option<GroupId> {
+        let is_shard = self.rule.shards.is_some() && path.collection_id() == SHARDS;
+        let id = match path.parent().filter(|_| is_shard) {
+            Some(target) => self.rule.group(&target, Some(path.id().parse().ok()?)),
+            None => self.rule.group(path, None),
+        };
+        (id.shown_in() == *path).then_some(id)
+    }
+
+    /// If the document does not show an empty group.
+    fn suspect(&self, id: GroupId, document: Document) -> Option<Stray> {
+        let right = id.wrong_in(Some(&document), &Totals::empty(&self.rule.fields));
+        let is_written = id.shard.is_none_or(|shard| Some(shard) < self.rule.shards);
+        (!right.is_empty()).then(|| Stray { group: is_written.then_some(id), document, right })
+    }
+
+    async fn without_groups(&self, suspects: Vec<Stray>, time: Timestamp) -> Result<Vec<Stray>> {
+        let paths: Vec<_> =
+            suspects.iter().flat_map(|s| &s.group).map(|id| id.path.clone()).collect();
+        let mut groups = self.site.db().get_all(&paths, &At::Time(time)).await?.items.into_iter();
+        let mut strays = Vec::new();
+        for suspect in suspects {
+            let stored = suspect.group.as_ref().and_then(|_| groups.next().flatten());
+            strays.extend(Group::read(self.rule, stored.as_ref())?.is_none().then_some(suspect));
+        }
+        Ok(strays)
+    }
+
+    fn is_named(&self, Stray { document, right, .. }: &Stray) -> bool {
+        let source = &self.site.route.source;
+        let is_input = |field: &FieldPath| self.rule.reads().any(|read| read.overlaps(field));
+        // A source with no members of its own holds what the user put there to be counted.
+        let is_counted =
+            source.contains(&document.path) && right.iter().any(|(field, _)| is_input(field));
+        !is_counted
+            && self
+                .group_of(&document.path)
+                .is_some_and(|id| self.rule.target.stands_for(&id.target, source))
+    }
+
+    /// Whether another rule, such as one of another service, keeps one of its fields.
+    fn is_anothers(&self, Stray { document, right, .. }: &Stray) -> bool {
+        let id = self.site.route.id();
+        let is_rival = |other| self.board.rivals(id).any(|(rival, _)| rival == other);
+        let others = self.board.generations();
+        let others =
+            others.filter(|(other, found)| found.held && *other != id && !is_rival(*other));
+        let touches =
+            |claim: &Claim| right.iter().any(|(field, _)| claim.touches(&document.path, field));
+        others.flat_map(|(_, other)| other.claims()).any(touches)
+    }
+}

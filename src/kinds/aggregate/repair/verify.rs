@@ -1,0 +1,250 @@
+//! Recounts without writing.
+//!
+//! A busy target is always a few events behind its sources, so comparing the two proves
+//! nothing. Instead each member is compared with its source, a difference counts only if no
+//! event comes to settle it, and each target is compared with its members at one snapshot.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::missing::Missing;
+use super::strays::{Stray, Strays};
+use super::walk::{Part, Section, Walk};
+use crate::Result;
+use crate::event::{DocPath, Document};
+use crate::kinds::aggregate::aggregation::{GroupId, SHARDS};
+use crate::kinds::aggregate::ledger::{Group, Member};
+use crate::kinds::aggregate::rule::Aggregate;
+use crate::kinds::aggregate::totals::Totals;
+use crate::rule::{Audit, Finding, Listing, Position, Warnings};
+use crate::store::At;
+use crate::value::{FieldPath, Timestamp};
+
+/// What sources give to groups that have no record of them, by target and shard.
+type Unrecorded = BTreeMap<DocPath, BTreeMap<Option<u32>, Totals>>;
+
+pub(super) async fn run(aggregate: &Aggregate, audit: &mut Audit<'_>) -> Result {
+    let rule = &aggregate.0;
+    let mut unrecorded = unrecorded(aggregate, audit).await?;
+    let mut reported = BTreeSet::new();
+    let mut missing =
+        Missing::new(audit.site, rule, audit.board.clone(), audit.check.create_targets);
+    let mut walk = Walk::new(audit.site, rule, None).starting_at(audit.snapshot_time());
+    while let Some(mut stretch) = walk.next().await? {
+        audit.saw(stretch.time, stretch.entries.len());
+        let suspects: Vec<_> =
+            stretch.entries.iter_mut().filter(|entry| entry.correction.is_some()).collect();
+        let seen: Vec<_> =
+            suspects.iter().map(|entry| (entry.path.clone(), Some(entry.written))).collect();
+        for (entry, stuck) in suspects.into_iter().zip(audit.stay_unchanged(&seen).await?) {
+            entry.correction.take_if(|_| !stuck);
+        }
+        let mut checks = Vec::new();
+        let mut time = stretch.time;
+        for Section { target, time: read_at, mut parts, torn, .. } in walk.close(stretch) {
+            add(aggregate, &mut parts, unrecorded.remove(&target).unwrap_or_default());
+            if torn {
+                audit.notes.add(format!("`{target}` has more members than can be recounted in an hour, and was not checked"));
+                continue;
+            }
+            time = read_at;
+            checks.extend(expectations(aggregate, &target, parts, audit));
+        }
+        compare(audit, &mut missing, checks, time, &mut reported).await?;
+    }
+    while !unrecorded.is_empty() {
+        let mut checks = Vec::new();
+        for (target, totals) in std::iter::from_fn(|| unrecorded.pop_first()).take(250) {
+            let mut parts = BTreeMap::new();
+            add(aggregate, &mut parts, totals);
+            checks.extend(expectations(aggregate, &target, parts, audit));
+        }
+        reported.extend(checks.iter().map(|check| check.id.shown_in()));
+        let time = audit.snapshot_time().unwrap_or(audit.site.db().now());
+        compare(audit, &mut missing, checks, time, &mut reported).await?;
+    }
+    strays(aggregate, audit, &reported).await
+}
+
+async fn unrecorded(Aggregate(rule): &Aggregate, audit: &mut Audit<'_>) -> Result<Unrecorded> {
+    let (db, mut unrecorded) = (audit.site.db(), Unrecorded::new());
+    let mut listing = Listing::new(&audit.site.route.source);
+    while let Some(page) = listing.next(db, &audit.snapshot()).await? {
+        audit.saw(page.time, page.documents.len());
+        let mut members = Vec::new();
+        for (document, params) in &page.documents {
+            let warnings = Warnings::default();
+            let membership = rule.membership(Some(document), params, &warnings);
+            audit.notes.add_about(&document.path, &warnings);
+            for target in &membership.targets {
+                let id = rule.group_of(target, &document.path);
+                members.push((
+                    id.member_path(&document.path),
+                    id,
+                    membership.in_group_of(target).unwrap_or_default(),
+                ));
+            }
+        }
+        for members in members.chunks(1000) {
+            let paths: Vec<_> = members.iter().map(|(path, ..)| path.clone()).collect();
+            let (mut suspects, mut seen) = (Vec::new(), Vec::new());
+            for (member, record) in
+                members.iter().zip(db.get_all(&paths, &At::Time(page.time)).await?.items)
+            {
+                if Member::read(rule, record.as_ref())?.is_none_or(|record| record.values.is_none())
+                {
+                    seen.push((member.0.clone(), record.map(|record| record.update_time)));
+                    suspects.push(member);
+                }
+            }
+            for ((_, id, values), _) in suspects
+                .into_iter()
+                .zip(audit.stay_unchanged(&seen).await?)
+                .filter(|(_, stuck)| *stuck)
+            {
+                let shards = unrecorded.entry(id.target.clone()).or_default();
+                shards
+                    .entry(id.shard)
+                    .or_insert_with(|| Totals::empty(&rule.fields))
+                    .add(values, 1);
+            }
+        }
+    }
+    Ok(unrecorded)
+}
+
+fn add(
+    Aggregate(rule): &Aggregate,
+    parts: &mut BTreeMap<Option<u32>, Part>,
+    unrecorded: BTreeMap<Option<u32>, Totals>,
+) {
+    for (shard, totals) in unrecorded {
+        parts.entry(shard).or_insert_with(|| Part::empty(rule)).truth.merge(&totals, 1);
+    }
+}
+
+/// What one of the user's documents should show.
+struct Expectation {
+    id: GroupId,
+    truth: Totals,
+    /// Whether a write to it may be on its way.
+    unshown: bool,
+    /// Whether it is known to have been there.
+    existed: bool,
+}
+
+fn expectations(
+    Aggregate(rule): &Aggregate,
+    target: &DocPath,
+    mut parts: BTreeMap<Option<u32>, Part>,
+    audit: &Audit,
+) -> Vec<Expectation> {
+    let expect = |id: GroupId, Part { stored, truth, .. }: Part| Expectation {
+        id,
+        truth,
+        unshown: stored.is_unshown(),
+        existed: stored.existed.is_some(),
+    };
+    let mut whole = rule.shards.map(|_| {
+        let record = parts.remove(&None).map_or_else(|| Group::empty(rule), |part| part.stored);
+        Part { stored: Group::before_shards(rule, &record), ..Part::empty(rule) }
+    });
+    let mut all = Vec::new();
+    for (shard, part) in parts {
+        let id = rule.group(target, shard);
+        if part.stored.totals != part.recount {
+            let [found, right] = [&part.stored.totals, &part.recount]
+                .map(|t| Some(vec![t.members.into(), t.encode_slots()].into()));
+            audit.report(Finding::new(&id.path, &FieldPath::of(["totals"]), found, right));
+        }
+        if let Some(whole) = &mut whole {
+            whole.stored.absorb(&part.stored);
+            whole.recount.merge(&part.recount, 1);
+            whole.truth.merge(&part.truth, 1);
+        }
+        all.push(expect(id, part));
+    }
+    all.extend(whole.map(|whole| expect(rule.group(target, None), whole)));
+    all
+}
+
+async fn compare(
+    audit: &mut Audit<'_>,
+    missing: &mut Missing<'_>,
+    expectations: Vec<Expectation>,
+    time: Timestamp,
+    reported: &mut BTreeSet<DocPath>,
+) -> Result {
+    let paths: Vec<_> = expectations.iter().map(|expected| expected.id.shown_in()).collect();
+    let shown = audit.site.db().get_all(&paths, &At::Time(time)).await?.items;
+    let absent = expectations
+        .iter()
+        .zip(&shown)
+        .filter(|(e, found)| e.id.shard.is_none() && found.is_none());
+    let absent: Vec<_> = absent.map(|(expected, _)| expected).collect();
+    let lacking = absent.iter().filter(|expected| expected.truth.members > 0);
+    let created = missing.to_create(lacking.map(|e| (&e.id.target, e.existed)).collect()).await?;
+    let absent = absent.iter().map(|expected| &expected.id.target);
+    let excused: BTreeSet<_> = absent.filter(|target| !created.contains(*target)).collect();
+    let mut suspects = Vec::new();
+    for ((expected, document), path) in expectations.iter().zip(&shown).zip(paths) {
+        let id = &expected.id;
+        id.warn_of_oversized(expected.truth.oversized(), &audit.notes);
+        if id.wrong_in(document.as_ref(), &expected.truth).is_empty() {
+            continue;
+        }
+        // A shard is excused only along with its target.
+        if document.is_none() && excused.contains(&id.target) {
+            if id.shard.is_none() && id.rule.create_target {
+                audit.left.add(&path);
+            }
+            continue;
+        }
+        reported.insert(path.clone());
+        match expected.unshown {
+            true => suspects.push((
+                expected,
+                document,
+                (path, document.as_ref().map(|d| d.update_time)),
+            )),
+            false => report(audit, id, document.as_ref(), &expected.truth),
+        }
+    }
+    let seen: Vec<_> = suspects.iter().map(|(.., seen)| seen.clone()).collect();
+    for ((expected, document, _), _) in
+        suspects.into_iter().zip(audit.stay_unchanged(&seen).await?).filter(|(_, stuck)| *stuck)
+    {
+        report(audit, &expected.id, document.as_ref(), &expected.truth);
+    }
+    Ok(())
+}
+
+fn report(audit: &Audit, id: &GroupId, document: Option<&Document>, truth: &Totals) {
+    for (field, right) in id.wrong_in(document, truth) {
+        let found = document.and_then(|document| field.get(&document.fields)).cloned();
+        audit.report(Finding::new(&id.shown_in(), &field, found, right));
+    }
+}
+
+async fn strays(
+    aggregate: &Aggregate,
+    audit: &mut Audit<'_>,
+    covered: &BTreeSet<DocPath>,
+) -> Result {
+    let (places, from) = (aggregate.places(), |stage| Some(Position::new(stage, 0, None)));
+    let mut strays = Strays::new(audit.site, aggregate, &places, audit.board.clone(), from);
+    // Both searches can find one document.
+    let mut reported = BTreeSet::new();
+    while let Some(found) = strays.next(&audit.snapshot(), &audit.notes).await? {
+        audit.saw(found.time, found.read);
+        for Stray { group, document: Document { path, fields, .. }, right } in found.strays {
+            let is_covered =
+                covered.contains(&path) && (group.is_some() || path.collection_id() == SHARDS);
+            for (field, right) in right.into_iter().filter(|_| !is_covered) {
+                if reported.insert((path.clone(), field.clone())) {
+                    audit.report(Finding::new(&path, &field, field.get(&fields).cloned(), right));
+                }
+            }
+        }
+    }
+    Ok(())
+}

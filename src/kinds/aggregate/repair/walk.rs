@@ -1,0 +1,221 @@
+//! A walk through a rule's groups and members, which Firestore lists in just that order.
+//!
+//! All of one target is read at one snapshot, so its totals can be compared with a recount.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::Result;
+use crate::event::{DocPath, Document};
+use crate::kinds::aggregate::aggregation::{Aggregation, GroupId};
+use crate::kinds::aggregate::ledger::{Group, Member, path_in};
+use crate::kinds::aggregate::totals::Totals;
+use crate::rule::{SNAPSHOT_AGE, Site, Warnings};
+use crate::store::bookkeeping::{GROUPS, MEMBERS};
+use crate::store::{At, Query, Scan, StoreError};
+use crate::value::Timestamp;
+
+pub(super) struct Walk<'a> {
+    site: Site<'a>,
+    rule: &'a Arc<Aggregation>,
+    scan: Scan,
+    snapshot: Option<Timestamp>,
+    /// Members that a scan wrote after this, or a later change, are taken to agree with their sources.
+    trusted_after: Option<Timestamp>,
+    open: Option<Section>,
+    /// A path just past all that the last completed target has, or will ever have.
+    pub completed: Option<DocPath>,
+}
+
+pub(super) struct Stretch {
+    pub time: Timestamp,
+    pub entries: Vec<Entry>,
+}
+
+pub(super) struct Entry {
+    pub id: GroupId,
+    pub path: DocPath,
+    pub written: Timestamp,
+    content: Content,
+    /// For a member that disagrees with its source: what the source says.
+    pub correction: Option<Member>,
+}
+
+enum Content {
+    Group(Group),
+    Member(Member),
+}
+
+/// All that the walk found for one target.
+pub(super) struct Section {
+    pub target: DocPath,
+    pub time: Timestamp,
+    pub parts: BTreeMap<Option<u32>, Part>,
+    /// Whether the snapshot expired on the way, which makes the recounts worthless.
+    pub torn: bool,
+}
+
+impl Section {
+    pub(super) fn is_oversized(&self) -> bool {
+        let totals = self.parts.values().flat_map(|part| [&part.stored.totals, &part.recount]);
+        totals.flat_map(Totals::oversized).next().is_some()
+    }
+}
+
+pub(super) struct Part {
+    pub stored: Group,
+    /// From the members' records.
+    pub recount: Totals,
+    /// From the same, with the corrections.
+    pub truth: Totals,
+}
+
+impl Part {
+    pub(super) fn empty(rule: &Aggregation) -> Self {
+        Self {
+            stored: Group::empty(rule),
+            recount: Totals::empty(&rule.fields),
+            truth: Totals::empty(&rule.fields),
+        }
+    }
+}
+
+impl<'a> Walk<'a> {
+    pub(super) fn new(site: Site<'a>, rule: &'a Arc<Aggregation>, after: Option<DocPath>) -> Self {
+        let scan =
+            Scan::new(Query::below(Some(rule.root()), None)).streaming().after(after.clone());
+        Self { site, rule, scan, snapshot: None, trusted_after: None, open: None, completed: after }
+    }
+
+    /// A walk that starts at one target.
+    pub(super) fn from(site: Site<'a>, rule: &'a Arc<Aggregation>, target: &DocPath) -> Self {
+        let mut just_before = rule.group(target, None).path.id().to_owned();
+        just_before.pop();
+        Self::new(site, rule, Some(rule.root().child(GROUPS, &just_before)))
+    }
+
+    pub(super) fn trusting_after(self, time: Timestamp) -> Self {
+        Self { trusted_after: Some(time), ..self }
+    }
+
+    pub(super) fn starting_at(self, snapshot: Option<Timestamp>) -> Self {
+        Self { snapshot, ..self }
+    }
+
+    /// The next entries. Pass them to `close` before asking for more.
+    pub(super) async fn next(&mut self) -> Result<Option<Stretch>> {
+        let db = self.site.db();
+        let page = match self.scan.next(db, &self.snapshot.map_or(At::Now, At::Time)).await {
+            Err(StoreError::TooOld) => {
+                self.open.iter_mut().for_each(|section| section.torn = true);
+                self.scan.next(db, &At::Now).await?
+            }
+            page => page?,
+        };
+        let Some(page) = page else { return Ok(None) };
+        self.snapshot = Some(page.time);
+        let entries =
+            page.items.iter().map(|document| self.entry(document)).collect::<Result<Vec<_>>>()?;
+        let mut stretch =
+            Stretch { time: page.time, entries: entries.into_iter().flatten().collect() };
+        // Sources can be far larger than their records, so fewer are held at a time.
+        for entries in stretch.entries.chunks_mut(250) {
+            self.check_sources(entries, page.time).await?;
+        }
+        Ok(Some(stretch))
+    }
+
+    fn entry(&self, document: &Document) -> Result<Option<Entry>> {
+        let (group_path, content) = match document.path.collection_id() {
+            MEMBERS => (
+                document.path.parent(),
+                Member::read(self.rule, Some(document))?.map(Content::Member),
+            ),
+            _ => (
+                Some(document.path.clone()),
+                Group::read(self.rule, Some(document))?.map(Content::Group),
+            ),
+        };
+        let entry = || {
+            let group_path = group_path?;
+            let shard = GroupId::shard_in(&group_path);
+            let id = self.rule.group(&path_in(&document.fields, "target")?, shard);
+            let (path, written) = (document.path.clone(), document.update_time);
+            (id.path == group_path).then_some(Entry {
+                id,
+                path,
+                written,
+                content: content?,
+                correction: None,
+            })
+        };
+        Ok(entry())
+    }
+
+    async fn check_sources(&self, entries: &mut [Entry], time: Timestamp) -> Result {
+        let is_trusted = |member: &Member, written: Timestamp| {
+            let known_at =
+                if member.event.is_empty() { written } else { written.min(member.version.time) };
+            self.trusted_after.is_some_and(|after| known_at > after)
+        };
+        let doubted: Vec<_> = entries
+            .iter_mut()
+            .filter_map(|Entry { id, content, correction, written, .. }| match content {
+                Content::Member(member)
+                    if member.values.is_some() && !is_trusted(member, *written) =>
+                {
+                    Some((&*id, &*member, correction))
+                }
+                _ => None,
+            })
+            .collect();
+        let paths: Vec<_> = doubted.iter().map(|(_, member, _)| member.source.clone()).collect();
+        let sources = self.site.db().get_all(&paths, &At::Time(time)).await?.items;
+        for ((id, member, correction), source) in doubted.into_iter().zip(sources) {
+            let params = self.site.route.source.captures(&member.source);
+            let membership = params
+                .map(|params| self.rule.membership(source.as_ref(), &params, &Warnings::default()));
+            let values = membership.and_then(|membership| membership.in_group_of(&id.target));
+            if values != member.values {
+                *correction = Some(Member::seen(&member.source, source.as_ref(), time, values));
+            }
+        }
+        Ok(())
+    }
+
+    /// Counts the entries, and returns the targets that they complete.
+    pub(super) fn close(&mut self, stretch: Stretch) -> Vec<Section> {
+        let mut closed = Vec::new();
+        for Entry { id, content, correction, .. } in stretch.entries {
+            closed.extend(self.open.take_if(|section| section.target != id.target));
+            let section = self.open.get_or_insert_with(|| Section {
+                target: id.target,
+                time: stretch.time,
+                parts: BTreeMap::new(),
+                torn: false,
+            });
+            let part = section.parts.entry(id.shard).or_insert_with(|| Part::empty(self.rule));
+            match content {
+                Content::Group(group) => part.stored = group,
+                Content::Member(member) => {
+                    member.values.as_ref().inspect(|values| part.recount.add(values, 1));
+                    correction.unwrap_or(member).values.inspect(|values| part.truth.add(values, 1));
+                }
+            }
+        }
+        closed.extend(self.open.take_if(|_| self.scan.is_done()));
+        if let Some(section) = closed.last() {
+            // Not its last document: a member added since would be met without its group.
+            let group = self.rule.group(&section.target, None).path;
+            self.completed = Some(self.rule.root().child(GROUPS, &format!("{}~", group.id())));
+            // Between targets, the snapshot can be renewed long before it expires.
+            if self.open.is_some() && self.site.db().now().since(stretch.time) > SNAPSHOT_AGE {
+                *self = Self {
+                    trusted_after: self.trusted_after,
+                    ..Self::new(self.site, self.rule, self.completed.take())
+                };
+            }
+        }
+        closed
+    }
+}

@@ -1,0 +1,222 @@
+//! From a change to updates of the groups that it touches.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::aggregation::{Aggregation, GroupId, Membership, SHARDS};
+use super::function::Function;
+use super::ledger::Member;
+use super::queue::{Done, Entry, Job, Origin, Task, Verdict};
+use crate::event::{DocPath, Kind, Version};
+use crate::route::{Glob, Pattern, Selection};
+use crate::rule::{
+    Creates, Cx, Effect, Fires, Footprint, How, Mode, Outcome, Plan, Report, Rule, Upkeep,
+    Warnings, Written, listed,
+};
+use crate::store::{At, Guard, StoreError, Write, bookkeeping};
+use crate::value::Value;
+use crate::{Error, Result};
+
+/// More could not be done before the deadline, so they are left to a replay, which has none.
+const MAX_GROUPS_PER_EVENT: usize = 5000;
+
+pub(super) struct Aggregate(pub Arc<Aggregation>);
+
+impl Aggregate {
+    /// Every document that can show this rule's fields.
+    pub(super) fn places(&self) -> Selection {
+        let targets = self.0.target.pattern();
+        let shards =
+            Pattern::of(targets.globs().cloned().chain([Glob::Literal(SHARDS.into()), Glob::ANY]));
+        let patterns = self.0.shards.map(|_| shards).into_iter().chain([targets]).collect();
+        Selection { patterns, excluded: Vec::new() }
+    }
+
+    async fn apply(
+        &self,
+        cx: &Cx<'_>,
+        targets: Vec<DocPath>,
+        [before, after]: [Membership; 2],
+    ) -> Result<Report> {
+        if targets.len() > MAX_GROUPS_PER_EVENT && !cx.replay {
+            return Err(Error::park(format!(
+                "it touches over {MAX_GROUPS_PER_EVENT} groups, too many for one delivery; replay it"
+            )));
+        }
+        // A sample's own time says nothing of when its target was there.
+        let time = if cx.is_sample() { cx.db().now() } else { cx.change.time() };
+        let entry = |target: &DocPath| {
+            after
+                .in_group_of(target)
+                .map(|_| Entry { time, joins: before.in_group_of(target).is_none() })
+        };
+        let mut results = None;
+        if !cx.replay {
+            let (source, version) = (cx.change.path(), version(cx).await?);
+            let task = |target: &_| {
+                let (source, event) = (source.clone(), cx.change.attributes.id.clone());
+                let member = Member { source, event, version, values: after.in_group_of(target) };
+                Task::Member(member, Origin::Event { time: cx.change.time(), entry: entry(target) })
+            };
+            let done = self.submit(cx, &targets, task).await?;
+            results = done.iter().all(|(_, done)| done.verdict != Verdict::Doubted).then_some(done);
+        }
+        let results = match results {
+            Some(results) => results,
+            None => self.apply_current(cx, targets, entry).await?,
+        };
+        match report(&results, &cx.warnings) {
+            report if cx.replay && report.outcome == Outcome::Skipped => {
+                Err(Error::retry(report.detail))
+            }
+            report => Ok(report),
+        }
+    }
+
+    /// For an event whose successors may have been missed or forgotten: applies the document
+    /// as it is now, so that nothing stale comes back.
+    async fn apply_current(
+        &self,
+        cx: &Cx<'_>,
+        targets: Vec<DocPath>,
+        entry: impl Fn(&DocPath) -> Option<Entry>,
+    ) -> Result<Vec<(GroupId, Done)>> {
+        let source = cx.change.path();
+        let (document, time) = cx.db().get_at(source, &At::Now).await?;
+        let now = self.0.membership(document.as_ref(), cx.params, &cx.warnings);
+        let targets: BTreeSet<_> = targets.into_iter().chain(now.targets.iter().cloned()).collect();
+        let task = |target: &_| {
+            let member = Member::seen(source, document.as_ref(), time, now.in_group_of(target));
+            Task::Member(member, Origin::Lookup { time, entry: entry(target) })
+        };
+        self.submit(cx, &Vec::from_iter(targets), task).await
+    }
+
+    async fn submit(
+        &self,
+        cx: &Cx<'_>,
+        targets: &[DocPath],
+        task: impl Fn(&DocPath) -> Task,
+    ) -> Result<Vec<(GroupId, Done)>> {
+        let groups: Vec<_> =
+            targets.iter().map(|target| self.0.group_of(target, cx.change.path())).collect();
+        let may_loop =
+            groups.iter().any(|group| cx.may_loop(&group.target) || cx.may_loop(&group.shown_in()));
+        let depth = if may_loop { Some(cx.next_depth().await?) } else { None };
+        let job = |group: &GroupId| Job { group: group.clone(), task: task(&group.target), depth };
+        let done = cx.site.database.queues.apply(groups.iter().map(job).collect()).await;
+        // A failure that may pass comes first: parking would acknowledge the event.
+        if let Some(error) =
+            done.iter().filter_map(|done| done.as_ref().err()).min_by_key(|error| !error.is_retry())
+        {
+            return Err(error.clone());
+        }
+        Ok(groups.into_iter().zip(done.into_iter().flatten()).collect())
+    }
+}
+
+/// A typed event without times is ordered by when it first came, which has to be remembered.
+async fn version(cx: &Cx<'_>) -> Result<Version> {
+    if cx.change.timed {
+        return Ok(cx.change.version());
+    }
+    let (db, path) = (cx.db(), cx.dedup_path());
+    let fields =
+        bookkeeping::expiring(bookkeeping::record([("time", cx.change.time().into())]), db.now());
+    match db.commit(vec![Write::set(path.clone(), fields).only_if(Guard::Missing)]).await {
+        Ok(()) | Err(StoreError::Exists) => {}
+        Err(error) => return Err(error.into()),
+    }
+    let first = db.get(&path).await?.ok_or(StoreError::Missing)?;
+    let time = bookkeeping::open(&first)?.get("time").and_then(Value::as_timestamp);
+    Ok(Version { time: time.unwrap_or(first.create_time), rank: first.create_time.as_micros() })
+}
+
+fn report(results: &[(GroupId, Done)], warnings: &Warnings) -> Report {
+    for (group, done) in results {
+        group.warn_of_oversized(done.oversized.iter().copied(), warnings);
+    }
+    let with = |verdict| results.iter().filter(move |(_, done)| done.verdict == verdict);
+    let targets = |verdict| {
+        listed(with(verdict).map(|(group, done)| match done.target_missing {
+            true => format!("{} (which does not exist; its totals are kept)", group.target),
+            false => group.target.to_string(),
+        }))
+    };
+    let found = [Verdict::Off, Verdict::Applied, Verdict::Stale]
+        .into_iter()
+        .find(|v| with(*v).next().is_some());
+    let mut report = match found {
+        Some(Verdict::Off) => Outcome::Skipped.because("the rule is paused"),
+        Some(Verdict::Applied) => Outcome::Applied.because(targets(Verdict::Applied)),
+        Some(_) => Outcome::Stale
+            .because(format!("a newer version is already counted in {}", targets(Verdict::Stale))),
+        None => Outcome::Duplicate
+            .because(format!("this change is already counted in {}", targets(Verdict::Duplicate))),
+    };
+    match results.iter().find_map(|(_, done)| done.withheld) {
+        Some(Mode::Superseded) => {
+            report.detail +=
+                "; another version of this rule has the targets, and this one waits for `backfill`"
+        }
+        Some(_) => report.detail += "; recorded only, as the rule waits for `backfill`",
+        None => {}
+    }
+    report
+}
+
+impl Rule for Aggregate {
+    fn footprint(&self, _: &Selection) -> Footprint {
+        let rule = &self.0;
+        let shard_count = rule.shards.map(|_| Aggregation::shard_count_field());
+        let sums = rule.fields.iter().any(|(_, function)| matches!(function, Function::Sum { .. }));
+        let effect = Effect {
+            fires: Fires::On(rule.reads().cloned().collect()),
+            reads: None,
+            // Fed its own result, only a sum is sure to keep moving.
+            certain: sums && rule.condition.is_none() && !rule.target.reads_fields(),
+            place: Some(self.places()),
+            fields: rule
+                .fields
+                .iter()
+                .map(|(field, _)| field)
+                .chain(&shard_count)
+                .map(|field| Written::any(field, How::Total))
+                .collect(),
+            creates: if rule.create_target || rule.shards.is_some() {
+                Creates::IfMissing
+            } else {
+                Creates::Never
+            },
+            exclusive: true,
+        };
+        Footprint { on: Kind::ALL.to_vec(), effects: vec![effect], ..Footprint::default() }
+    }
+
+    fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
+        // The old version's failures were reported when it was new.
+        let before = self.0.membership(cx.change.before(), cx.params, &Warnings::default());
+        let after = self.0.membership(cx.change.after(), cx.params, &cx.warnings);
+        let all: BTreeSet<_> = before.targets.iter().chain(&after.targets).collect();
+        if all.is_empty() {
+            return Plan::Done(Outcome::Skipped.because("the document is in no group"));
+        }
+        let moved: Vec<_> = all
+            .into_iter()
+            .filter(|t| before.in_group_of(t) != after.in_group_of(t))
+            .cloned()
+            .collect();
+        match moved.is_empty() {
+            true => Plan::Done(Outcome::Unchanged.because("nothing that is counted changed")),
+            false => Plan::run(self.apply(cx, moved, [before, after])),
+        }
+    }
+
+    fn upkeep(&self) -> Option<&dyn Upkeep> {
+        Some(self)
+    }
+
+    fn reads_control_itself(&self) -> bool {
+        true
+    }
+}

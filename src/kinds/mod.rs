@@ -1,0 +1,28 @@
+//! The kinds of rule. Each has its keys, its checks and its work in one file or folder.
+
+pub(crate) mod aggregate;
+mod audit;
+mod claims;
+mod copy;
+mod derive;
+mod expire;
+mod log;
+mod timestamps;
+mod write;
+
+use crate::rule::RuleKind;
+
+pub(crate) use expire::Expire;
+
+pub(crate) static KINDS: [RuleKind; 10] = [
+    RuleKind::of::<timestamps::TimestampsSpec>(),
+    RuleKind::of::<aggregate::CounterSpec>(),
+    RuleKind::of::<aggregate::AggregateSpec>(),
+    RuleKind::of::<derive::DeriveSpec>(),
+    RuleKind::of::<write::WriteSpec>(),
+    RuleKind::of::<audit::AuditSpec>(),
+    RuleKind::of::<copy::CopySpec>(),
+    RuleKind::of::<claims::ClaimsSpec>(),
+    RuleKind::of::<expire::ExpireSpec>(),
+    RuleKind::of::<log::LogSpec>(),
+];

@@ -1,0 +1,135 @@
+//! The stamps that a document should have when no event says so.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use super::imported::{Sighting, Witness};
+use super::{Stamps, Timestamps};
+use crate::Result;
+use crate::event::Document;
+use crate::route::Captures;
+use crate::rule::follow::Needs;
+use crate::rule::{Board, How, PROPAGATION, Site, Warnings};
+use crate::store::Edits;
+use crate::value::Timestamp;
+
+/// How far back earlier versions are read. Firestore keeps them for an hour.
+const HISTORY: Duration = Duration::from_secs(55 * 60);
+
+pub(super) struct Survey<'a> {
+    pub rule: &'a Timestamps,
+    pub site: Site<'a>,
+    pub board: Arc<Board>,
+    pub witness: Witness,
+}
+
+#[async_trait]
+impl Needs for Survey<'_> {
+    async fn of(&self, document: &Document, _: &Captures, warnings: &Warnings) -> Result<Edits> {
+        let created = Some(self.created(document).await?);
+        let updated = match self.rule.updated {
+            Some(_) => Some(self.updated(document, warnings).await?),
+            None => None,
+        };
+        Ok(self.rule.edits(document, Stamps { created, updated }))
+    }
+}
+
+impl Survey<'_> {
+    async fn created(&self, document: &Document) -> Result<Timestamp> {
+        let (stamp, own) = (self.rule.stamps(document).created, document.create_time);
+        let Some(era) = self.rule.era(&self.board, document, How::Created) else { return Ok(own) };
+        let is_of_interest = match era.scanned {
+            true => stamp != Some(own),
+            // The event of a change that hid an imported stamp may still come, and needs a record
+            // to correct: without one it would be taken for a forgery.
+            false => stamp.is_some_and(|stamp| stamp != own) || document.update_time >= era.began,
+        };
+        if !is_of_interest {
+            return Ok(own);
+        }
+        let seen = Sighting { stamp, version: document.update_time };
+        Ok(era.original(self.site.db(), seen, self.witness).await?.unwrap_or(own))
+    }
+
+    async fn updated(&self, document: &Document, warnings: &Warnings) -> Result<Timestamp> {
+        let era = self.rule.era(&self.board, document, How::Updated);
+        let (shown, mut trusted) =
+            (self.rule.stamps(document).updated, self.rule.plausible_stamp(document));
+        if let (Some(era), Some(_), None) = (&era, shown, trusted) {
+            let seen = Sighting { stamp: shown, version: document.update_time };
+            let original = era.original(self.site.db(), seen, self.witness).await?;
+            trusted = original.filter(|_| original == shown);
+        }
+        let Some(stamp) = trusted else {
+            return Ok(self.last_edit(document, document.create_time).await?.0);
+        };
+        // What happened before the rule began is not for it to judge.
+        let from = match era {
+            Some(era) if self.rule.plausible_stamp(document).is_none() => era.began,
+            era => era.map_or(stamp, |era| era.began.max(stamp)),
+        };
+        Ok(match self.last_edit(document, from).await? {
+            (edit, true) => edit,
+            (write, false) if self.fell_in_a_pause(stamp, write, from) => {
+                let claims = self.board.claims_since(stamp).filter(|claim| !claim.how.is_stamp());
+                let mut others = claims.filter(|claim| claim.place.contains(&document.path));
+                if others.next().is_none() && self.rule.ignore.is_empty() {
+                    return Ok(write);
+                }
+                warnings.add(
+                    "was written during the pause, too long ago to tell whether by an edit; its \
+                     stamp is left as it is"
+                        .into(),
+                );
+                stamp
+            }
+            _ => stamp,
+        })
+    }
+
+    /// Whether a write whose author is unknown came while no instance was stamping.
+    fn fell_in_a_pause(&self, stamp: Timestamp, write: Timestamp, from: Timestamp) -> bool {
+        let state = self.board.rules.get(self.site.route.filing.name());
+        let since = state.and_then(|state| state.unwatched_since.or(state.paused_at));
+        write > from && since.is_some_and(|since| stamp < since.plus(PROPAGATION) && since <= write)
+    }
+
+    /// The time of the last edit after `from`, and true. If the versions that Firestore still has
+    /// show none: the time of the oldest of those, and false.
+    async fn last_edit(&self, document: &Document, from: Timestamp) -> Result<(Timestamp, bool)> {
+        let horizon = self.site.db().now().minus(HISTORY);
+        let from = from.max(horizon).max(document.create_time);
+        let mut high = document.update_time;
+        if high <= from {
+            return Ok((high, false));
+        }
+        let Some(oldest) = self.version_at(document, from).await? else { return Ok((high, false)) };
+        if !self.rule.was_edited(self.site, &oldest, document).await? {
+            return Ok((oldest.update_time, false));
+        }
+        // An edit lies after `low`, and none after `high`. Mostly it is the very last write.
+        let (mut low, mut halve) = (from, false);
+        while high.since(low) > Duration::from_micros(1) {
+            let at = if halve {
+                low.plus(high.since(low) / 2)
+            } else {
+                high.minus(Duration::from_micros(1))
+            };
+            let Some(version) = self.version_at(document, at).await? else { break };
+            match self.rule.was_edited(self.site, &version, document).await? {
+                true => low = at,
+                false => high = version.update_time,
+            }
+            halve = !halve;
+        }
+        Ok((high, true))
+    }
+
+    async fn version_at(&self, document: &Document, time: Timestamp) -> Result<Option<Document>> {
+        let found = self.site.db().recall(std::slice::from_ref(&document.path), time).await?;
+        Ok(found.and_then(|mut found| found.pop().flatten()))
+    }
+}

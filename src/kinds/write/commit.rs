@@ -1,0 +1,134 @@
+//! Commits a write rule's edits with its dedup document.
+
+use std::time::Duration;
+
+use futures::future::try_join;
+
+use super::target::{Creation, Found, Step, Target, Then};
+use crate::event::{Change, DocPath, Kind};
+use crate::rule::{Cx, Outcome, Report, duplicate, listed};
+use crate::store::bookkeeping::RETENTION;
+use crate::store::{At, Conflicts, Guard, MAX_COMMIT_BYTES, StoreError, Write};
+use crate::value::Timestamp;
+use crate::{Error, Result};
+
+pub(super) struct Planned {
+    pub targets: Vec<(DocPath, Creation)>,
+    pub steps: Vec<Step>,
+    /// Whether each change has a target to itself.
+    pub is_fresh: bool,
+}
+
+impl Planned {
+    /// Reads only what it cannot do without: at first, it assumes that the change is new and
+    /// that nothing has happened since.
+    pub(super) async fn commit(self, cx: &Cx<'_>) -> Result<Report> {
+        let edits = self.steps.iter().map(|step| (step.field.clone(), step.edit.clone()));
+        let size = Write::merge(cx.change.path().clone(), edits.collect()).size();
+        if size.saturating_mul(self.targets.len()) > MAX_COMMIT_BYTES {
+            return Err(Error::park("the writes to all targets are too large for one commit"));
+        }
+        let outdated = self.is_forgotten(cx).await?;
+        let board = cx.site.database.control.current().await?;
+        let target = |target| Target::new(cx, &board, target, &self.steps, self.is_fresh);
+        let mut targets: Vec<_> = self.targets.into_iter().map(target).collect();
+        let marks: Vec<_> = targets.iter().flat_map(Target::marks).collect();
+        let inherited: Vec<_> =
+            targets.iter().filter_map(|target| target.inherited_mark(cx)).collect();
+        let unsure = targets.iter().filter(|t| t.compares || t.creation != Creation::Always);
+        let all = unsure.map(|target| target.path.clone()).chain([cx.dedup_path()]);
+        let all: Vec<_> = all.chain(marks.iter().chain(&inherited).cloned()).collect();
+
+        let assumed = if cx.change.kind() == Kind::Created { &[] } else { &marks[..] };
+        let first = [assumed, &inherited].concat();
+        let (mut found, ()) =
+            try_join(read(cx, &first), recall(cx, &mut targets, |target| target.compares)).await?;
+        let (mut conflicts, mut turn) = (Conflicts::default(), None);
+        loop {
+            let mut planned = Vec::new();
+            for target in &targets {
+                planned.extend(target.writes(cx, &board, &found, outdated).await?);
+            }
+            if planned.len() == targets.len() {
+                let written =
+                    listed(planned.iter().flat_map(|p| &p.target).map(|write| &write.path));
+                let is_missing = planned.iter().any(|writes| writes.is_missing);
+                let writes = planned.into_iter().flat_map(|p| p.target.into_iter().chain(p.marks));
+                let writes: Vec<_> = writes.collect();
+                let only_dedup_is_new = writes.iter().all(|write| write.guard != Guard::Missing);
+                let writes = cx.chained([cx.dedup()].into_iter().chain(writes).collect()).await?;
+                let committed = cx.db().commit(writes).await;
+                if committed == Err(StoreError::Exists) && only_dedup_is_new {
+                    return Ok(duplicate());
+                }
+                if conflicts.passed(committed).await? {
+                    return Ok(report(written, is_missing));
+                }
+                // Rivals for one target line up, so each needs one more try and not many.
+                if let ([target], None) = (&targets[..], &turn)
+                    && (target.compares || !marks.is_empty())
+                {
+                    turn = Some(cx.site.database.turns.take(target.path.as_str()).await);
+                }
+            }
+            found = read(cx, &all).await?;
+            if found.get(&cx.dedup_path()).is_some_and(Option::is_some) {
+                return Ok(duplicate());
+            }
+            let may_be_deleted = |target: &Target| {
+                target.creation == Creation::UnlessDeletedSince
+                    && found.get(&target.path) == Some(&None)
+            };
+            recall(cx, &mut targets, may_be_deleted).await?;
+        }
+    }
+
+    /// Whether a replay is so late that the mark of a newer change may have expired.
+    async fn is_forgotten(&self, cx: &Cx<'_>) -> Result<bool> {
+        if !cx.replay
+            || self.is_fresh
+            || !self.steps.iter().any(|step| step.varies)
+            || cx.db().now().since(cx.change.time()) < RETENTION
+        {
+            return Ok(false);
+        }
+        let current = cx.db().get(cx.change.path()).await?;
+        Ok(current.map(|now| now.update_time) != cx.change.after().map(|then| then.update_time))
+    }
+}
+
+fn report(written: String, is_missing: bool) -> Report {
+    match (written.is_empty(), is_missing) {
+        (false, _) => Outcome::Applied.because(written),
+        (true, true) => Outcome::Skipped.because("the target does not exist; see `create_target`"),
+        (true, false) => Outcome::Stale.because("a newer change was already written"),
+    }
+}
+
+async fn read(cx: &Cx<'_>, paths: &[DocPath]) -> Result<Found> {
+    Ok(paths.iter().cloned().zip(cx.db().get_all(paths, &At::Now).await?.items).collect())
+}
+
+/// Reads the `wanted` targets as they were when the change was made.
+async fn recall(
+    cx: &Cx<'_>,
+    targets: &mut [Target<'_>],
+    wanted: impl Fn(&Target) -> bool,
+) -> Result {
+    let unread = targets.iter_mut().filter(|t| matches!(t.then, Then::Unread) && wanted(t));
+    let unread: Vec<_> = unread.collect();
+    let paths: Vec<_> = unread.iter().map(|target| target.path.clone()).collect();
+    let mut found = cx.db().recall(&paths, latest_time(cx.change)).await?.into_iter().flatten();
+    for target in unread {
+        target.then = found.next().map_or(Then::Forgotten, Then::Was);
+    }
+    Ok(())
+}
+
+/// The emulator gives a delete's time in whole seconds, so it may be up to one later.
+fn latest_time(change: &Change) -> Timestamp {
+    match change.attributes.time.filter(|_| change.kind() == Kind::Deleted) {
+        Some(sent) if sent.parts().1 == 0 => sent.plus(Duration::from_secs(1)).max(change.time()),
+        _ => change.time(),
+    }
+}

@@ -1,0 +1,179 @@
+//! The record of which change each field of a target shows, so that a late one cannot undo it.
+//!
+//! All rules share it, since two can set one field.
+
+use serde::{Deserialize, Serialize};
+
+use crate::Result;
+use crate::base::hash;
+use crate::event::{Change, DocPath, Document, Version};
+use crate::rule::Cx;
+use crate::store::bookkeeping::{self, EVENTS};
+use crate::store::{Edit, Guard, Write};
+use crate::value::{FieldPath, Timestamp, Value};
+
+/// In place of a digest: only Firestore knows what was written.
+const UNKNOWN: &str = "?";
+
+pub(super) fn of_target(target: &DocPath) -> DocPath {
+    DocPath::bookkeeping("writes").child(EVENTS, &hash::id([target.as_str()]))
+}
+
+/// For an item that one rule adds to an array and another removes.
+pub(super) fn of_item(target: &DocPath, field: &FieldPath, item: &Value) -> DocPath {
+    let id = hash::id([target.as_str(), &field.to_string(), &item.clone().normalized().digest()]);
+    DocPath::bookkeeping("writes").child(EVENTS, &id)
+}
+
+/// Where the first release kept one for all of a rule's fields.
+pub(super) fn of_first_release(cx: &Cx, target: &DocPath) -> DocPath {
+    let id = format!("latest-{}", hash::id([target.as_str()]));
+    bookkeeping::mark_path(cx.site.route.filing.name(), &id)
+}
+
+/// A change, as far as it takes to order it among others.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct Cause {
+    document: String,
+    time: Timestamp,
+    rank: i64,
+    changed_at: Timestamp,
+}
+
+impl Cause {
+    fn of(change: &Change) -> Self {
+        let Version { time, rank } = change.version();
+        Self { document: change.path().to_string(), time, rank, changed_at: change.time() }
+    }
+
+    /// Changes to one source are ordered by version, and those to different ones by time.
+    fn is_after(&self, other: &Self) -> bool {
+        match self.document == other.document {
+            true => (self.time, self.rank) > (other.time, other.rank),
+            false => (self.changed_at, &self.document) > (other.changed_at, &other.document),
+        }
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Entry {
+    field: FieldPath,
+    /// Whether it is about edits that add up, which none of their own kind makes stale.
+    adds: bool,
+    cause: Cause,
+    /// The digest of what a rule last left there.
+    wrote: Option<String>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Stored {
+    latest: Vec<Entry>,
+    /// Whether the target was there when this was written.
+    existed: bool,
+}
+
+pub(super) struct Mark {
+    path: DocPath,
+    stored: Stored,
+    /// When it was last written, and the guard that says so.
+    written: Option<Timestamp>,
+    guard: Guard,
+    is_changed: bool,
+}
+
+fn digest(value: Option<&Value>) -> String {
+    value.map(Value::digest).unwrap_or_default()
+}
+
+impl Mark {
+    pub(super) fn read(path: DocPath, document: Option<&Document>) -> Result<Self> {
+        Ok(Self {
+            path,
+            stored: document.map(bookkeeping::decode).transpose()?.unwrap_or_default(),
+            written: document.map(|document| document.update_time),
+            guard: Guard::unchanged(document),
+            is_changed: false,
+        })
+    }
+
+    /// Takes in the first release's record, for the fields that this one knows nothing of.
+    pub(super) fn inherit<'a>(
+        &mut self,
+        old: &Document,
+        fields: impl Iterator<Item = &'a FieldPath>,
+    ) -> Result {
+        let cause: Cause = bookkeeping::decode(old)?;
+        for field in fields {
+            if !self.stored.latest.iter().any(|entry| entry.field == *field) {
+                let (field, wrote) = (field.clone(), Some(UNKNOWN.to_owned()));
+                self.stored.latest.push(Entry { field, adds: false, cause: cause.clone(), wrote });
+            }
+        }
+        self.written = self.written.max(Some(old.update_time));
+        Ok(())
+    }
+
+    fn about<'a>(&'a self, field: &'a FieldPath) -> impl Iterator<Item = &'a Entry> {
+        self.stored.latest.iter().filter(|entry| entry.field.overlaps(field))
+    }
+
+    /// Whether an edit of this change would undo that of a newer one.
+    pub(super) fn outdates(&self, field: &FieldPath, adds: bool, change: &Change) -> bool {
+        let cause = Cause::of(change);
+        self.about(field).any(|entry| !(adds && entry.adds) && entry.cause.is_after(&cause))
+    }
+
+    /// Whether what `target` has in that field is what a rule left there at `since` or later.
+    pub(super) fn accounts_for(
+        &self,
+        field: &FieldPath,
+        target: &Document,
+        since: Timestamp,
+    ) -> bool {
+        let stands = |entry: &Entry| {
+            let found = || digest(entry.field.get(&target.fields));
+            entry.wrote.as_ref().is_some_and(|wrote| wrote == UNKNOWN || *wrote == found())
+        };
+        self.written >= Some(since) && self.about(field).any(stands)
+    }
+
+    pub(super) fn saw_target_since(&self, time: Timestamp) -> bool {
+        self.stored.existed && self.written >= Some(time)
+    }
+
+    /// Records the change as the newest for that field, and `edit` as made.
+    pub(super) fn record(
+        &mut self,
+        field: &FieldPath,
+        adds: bool,
+        change: &Change,
+        edit: Option<&Edit>,
+    ) {
+        let mut cause = Cause::of(change);
+        let wrote = edit.map(|edit| match edit {
+            Edit::Set(value) => digest(Some(value)),
+            Edit::Delete => digest(None),
+            _ => UNKNOWN.to_owned(),
+        });
+        self.stored.latest.retain(|entry| {
+            let is_replaced = field.contains(&entry.field) && (entry.adds || !adds);
+            if is_replaced && entry.cause.is_after(&cause) {
+                cause = entry.cause.clone();
+            }
+            !is_replaced
+        });
+        self.stored.latest.push(Entry { field: field.clone(), adds, cause, wrote });
+        self.is_changed = true;
+    }
+
+    /// The write that stores what was recorded, if anything was.
+    pub(super) fn into_write(self, existed: bool, now: Timestamp) -> Result<Option<Write>> {
+        if !self.is_changed {
+            return Ok(None);
+        }
+        let fields = bookkeeping::encode(&Stored { existed, ..self.stored })?;
+        Ok(Some(Write::set(self.path, bookkeeping::expiring(fields, now)).only_if(self.guard)))
+    }
+}

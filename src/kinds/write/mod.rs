@@ -1,0 +1,153 @@
+//! `[write.NAME]`: a write that happens once per change.
+
+mod action;
+mod commit;
+mod mark;
+mod target;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::event::{DocPath, Kind};
+use crate::expr::{Expr, Template};
+use crate::route::Selection;
+use crate::rule::once::{Occasion, On};
+use crate::rule::{
+    Compiler, Creates, Cx, Effect, Footprint, Outcome, Plan, Rule, Settings, Spec, Written,
+};
+use crate::store::Edit;
+use crate::value::FieldPath;
+use action::Action;
+use commit::Planned;
+use target::{Creation, Step};
+
+/// Makes a write, once per change.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+#[schemars(extend("required" = ["set"]))]
+pub(super) struct WriteSpec {
+    on: Option<On>,
+    /// A condition on the change.
+    when: Option<String>,
+    /// The document to write. By default the source, if it still exists.
+    target: Option<String>,
+    /// Whether a missing target is created. By default it is, except that a delete creates no
+    /// parent, no target named by a field, and none that it takes something away from.
+    create_target: Option<bool>,
+    /// An expression for each field, such as set.edits = "increment(1)".
+    set: Settings,
+}
+
+impl Spec for WriteSpec {
+    const KIND: &str = "write";
+    const SEES_CHANGE: bool = true;
+
+    fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
+        Some(Box::new(WriteRule {
+            occasion: Occasion::compile(compiler, self.on, self.when.as_deref()),
+            target: self.target.and_then(|text| compiler.target(&text)),
+            create_target: self.create_target,
+            fields: compiler.settings("set", &self.set, Action::parse),
+        }))
+    }
+}
+
+struct WriteRule {
+    occasion: Occasion,
+    target: Option<Template>,
+    create_target: Option<bool>,
+    fields: Vec<(FieldPath, Action)>,
+}
+
+impl WriteRule {
+    fn exprs(&self) -> impl Iterator<Item = &Expr> {
+        let in_target = self.target.iter().flat_map(Template::exprs);
+        self.fields.iter().flat_map(|(_, action)| action.exprs()).chain(in_target)
+    }
+
+    /// Whether each change has a target to itself.
+    fn target_is_fresh(&self) -> bool {
+        self.target.iter().flat_map(Template::exprs).any(|expr| expr.reads_event(&["id", "key"]))
+    }
+
+    /// A delete is often part of a cascade, in which what the source belonged to has gone first.
+    fn creation(&self, cx: &Cx, target: &DocPath, takes_away: bool) -> Creation {
+        let source = cx.change.path();
+        let named_by_a_field = self.target.as_ref().is_some_and(Template::reads_fields);
+        let belonged = source.is_below(target.as_str()) || named_by_a_field || takes_away;
+        let could_revive = cx.change.kind() == Kind::Deleted && belonged && !self.target_is_fresh();
+        if target == source || !self.create_target.unwrap_or(!could_revive) {
+            Creation::Never
+        } else if self.target.as_ref().is_some_and(Template::names_an_entity)
+            && !self.target_is_fresh()
+        {
+            Creation::UnlessDeletedSince
+        } else {
+            Creation::Always
+        }
+    }
+}
+
+fn takes_away(step: &Step) -> bool {
+    match &step.edit {
+        Edit::Increment(by) => by.as_double().is_some_and(|by| by < 0.0),
+        other => matches!(other, Edit::Delete | Edit::ArrayRemove(_)),
+    }
+}
+
+impl Rule for WriteRule {
+    fn footprint(&self, source: &Selection) -> Footprint {
+        let restless =
+            self.target_is_fresh() || self.fields.iter().any(|(_, action)| action.is_restless());
+        let reads = self.exprs().chain(self.occasion.condition()).flat_map(Expr::fields).cloned();
+        let written = |(path, action): &(FieldPath, Action)| Written {
+            path: path.clone(),
+            how: action.how(),
+            constant: action.constant(),
+        };
+        let effect = Effect {
+            reads: (!restless).then(|| reads.collect()),
+            certain: !self.target.as_ref().is_some_and(Template::reads_fields),
+            place: Some(
+                self.target
+                    .as_ref()
+                    .map_or_else(|| source.clone(), |t| Selection::only(t.pattern())),
+            ),
+            fields: self.fields.iter().map(written).collect(),
+            creates: match (&self.target, self.create_target) {
+                (None, _) | (_, Some(false)) => Creates::Never,
+                _ if self.target_is_fresh() => Creates::Always,
+                _ => Creates::IfMissing,
+            },
+            ..Effect::default()
+        };
+        self.occasion.footprint(Some(effect), self.exprs())
+    }
+
+    fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
+        if let Some(report) = self.occasion.declines(cx) {
+            return Plan::Done(report);
+        }
+        let targets = match &self.target {
+            Some(target) => {
+                cx.warnings.check("target", target.documents(&cx.scope())).unwrap_or_default()
+            }
+            None => cx.change.after().map(|document| document.path.clone()).into_iter().collect(),
+        };
+        if targets.is_empty() {
+            return Plan::Done(Outcome::Skipped.because("there is no document to write"));
+        }
+        let step = |(field, action): &(FieldPath, Action)| {
+            let edit = cx.warnings.check(format_args!("set.{field}"), action.edit(&cx.scope()))?;
+            Some(Step { field: field.clone(), edit, how: action.how(), varies: action.varies() })
+        };
+        let steps: Vec<_> = self.fields.iter().filter_map(step).collect();
+        if steps.is_empty() {
+            return Plan::Done(Outcome::Skipped.because("no field has a value"));
+        }
+        let takes_away = steps.iter().any(takes_away);
+        let target = |path: DocPath| (path.clone(), self.creation(cx, &path, takes_away));
+        let targets = targets.into_iter().map(target).collect();
+        Plan::run(Planned { targets, steps, is_fresh: self.target_is_fresh() }.commit(cx))
+    }
+}

@@ -1,0 +1,5 @@
+//! Services other than Firestore.
+
+mod auth;
+
+pub(crate) use auth::Auth;

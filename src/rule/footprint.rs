@@ -1,0 +1,84 @@
+//! What a rule reads and writes, as far as that is known before it runs.
+
+use super::How;
+use crate::event::Kind;
+use crate::route::Selection;
+use crate::value::{FieldPath, Value};
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Footprint {
+    /// The kinds of change that it is for.
+    pub on: Vec<Kind>,
+    /// Whether it needs to know who made a change.
+    pub auth: bool,
+    pub effects: Vec<Effect>,
+    /// For a rule that acts on edits: the stamps whose change it must see all the same.
+    pub stamps_read: Option<Vec<FieldPath>>,
+}
+
+/// Writes that share a cause and a place.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Effect {
+    pub fires: Fires,
+    /// The fields that what is written follows from. `None` if each firing writes something new.
+    pub reads: Option<Vec<FieldPath>>,
+    /// Whether no condition and no data can keep it from happening.
+    pub certain: bool,
+    /// `None` for a Rust handler, which may write anywhere.
+    pub place: Option<Selection>,
+    pub fields: Vec<Written>,
+    pub creates: Creates,
+    /// Whether it takes the fields to be its alone.
+    pub exclusive: bool,
+}
+
+/// Which updates set an effect off.
+#[derive(Clone, Debug)]
+pub(crate) enum Fires {
+    On(Vec<FieldPath>),
+    OnAllBut(Vec<FieldPath>),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Creates {
+    #[default]
+    Never,
+    IfMissing,
+    /// A new document for each change.
+    Always,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Written {
+    pub path: FieldPath,
+    pub how: How,
+    /// The only value ever written, if there is one.
+    pub constant: Option<Value>,
+}
+
+impl Written {
+    pub(crate) fn any(path: &FieldPath, how: How) -> Self {
+        Self { path: path.clone(), how, constant: None }
+    }
+}
+
+impl Default for Fires {
+    fn default() -> Self {
+        Self::OnAllBut(Vec::new())
+    }
+}
+
+impl Fires {
+    pub(crate) fn on(&self, field: &FieldPath) -> bool {
+        match self {
+            Self::On(fields) => fields.iter().any(|other| other.overlaps(field)),
+            Self::OnAllBut(fields) => !fields.iter().any(|other| other.contains(field)),
+        }
+    }
+}
+
+impl Effect {
+    pub(crate) fn depends_on(&self, field: &FieldPath) -> bool {
+        self.reads.as_ref().is_none_or(|reads| reads.iter().any(|read| read.overlaps(field)))
+    }
+}

@@ -1,0 +1,160 @@
+//! All of a service's rules and handlers, checked against each other.
+
+use std::collections::HashSet;
+use std::sync::{Arc, OnceLock};
+
+use super::{Claim, Footprint, Outline, Problem, Rule};
+use crate::config;
+use crate::event::DocPath;
+use crate::route::{Captures, Router, Selection};
+use crate::store::bookkeeping::Id;
+
+/// The name that a rule's bookkeeping is filed under: its own, unless it has been renamed.
+#[derive(Clone, Debug)]
+pub(crate) struct Filing {
+    own: String,
+    settled: Arc<OnceLock<String>>,
+}
+
+impl Filing {
+    pub(crate) fn new(own: &str) -> Self {
+        Self { own: own.to_owned(), settled: Arc::default() }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        self.settled().unwrap_or(&self.own)
+    }
+
+    pub(super) fn settled(&self) -> Option<&str> {
+        self.settled.get().map(String::as_str)
+    }
+
+    pub(super) fn settle(&self, name: String) {
+        self.settled.get_or_init(|| name);
+    }
+}
+
+/// A rule or a handler, with the changes that it is for.
+pub(crate) struct Route {
+    pub name: String,
+    pub filing: Filing,
+    /// A hash of what the rule means.
+    pub generation: String,
+    pub database: String,
+    pub source: Selection,
+    /// Its line in the configuration. A Rust handler has none.
+    pub line: Option<usize>,
+    pub rule: Box<dyn Rule>,
+    pub footprint: Footprint,
+    pub outline: Arc<Outline>,
+    /// Whether its writes might trigger it again.
+    pub on_cycle: bool,
+    /// What other rules write on its source documents.
+    pub neighbours: Vec<Claim>,
+    /// The rules that its writes can set off.
+    pub feeds: Vec<String>,
+}
+
+impl Route {
+    pub(crate) fn new(
+        filing: Filing,
+        generation: String,
+        database: &str,
+        source: Selection,
+        line: Option<usize>,
+        rule: Box<dyn Rule>,
+    ) -> Self {
+        let footprint = rule.footprint(&source);
+        Self {
+            name: filing.own.clone(),
+            filing,
+            generation,
+            database: database.to_owned(),
+            outline: Arc::new(Outline::new(&source, &footprint)),
+            source,
+            line,
+            rule,
+            footprint,
+            on_cycle: false,
+            neighbours: Vec::new(),
+            feeds: Vec::new(),
+        }
+    }
+
+    pub(crate) fn id(&self) -> Id<'_> {
+        Id { rule: self.filing.name(), generation: &self.generation }
+    }
+
+    pub(crate) fn is_handler(&self) -> bool {
+        self.line.is_none()
+    }
+}
+
+pub(crate) struct RuleSet {
+    pub routes: Vec<Route>,
+    /// For what belongs to no rule.
+    pub default_database: String,
+    router: Router,
+}
+
+impl RuleSet {
+    pub(crate) fn new(
+        mut routes: Vec<Route>,
+        default_database: String,
+        problems: &mut Vec<Problem>,
+    ) -> Self {
+        let mut names = HashSet::new();
+        for route in routes.iter().filter(|route| !names.insert(&route.name)) {
+            let message =
+                format!("the name `{}` is taken; each rule and handler needs its own", route.name);
+            problems.push(Problem::error(route.line, message));
+        }
+        config::analyse(&mut routes, problems);
+        let router = Router::new(routes.iter().map(|route| &route.source));
+        // A default that no rule uses need not exist.
+        let unused = routes.iter().all(|route| route.database != default_database);
+        let first = routes.first().filter(|_| unused).map(|route| route.database.clone());
+        Self { routes, default_database: first.unwrap_or(default_database), router }
+    }
+
+    pub(crate) fn matching<'a>(
+        &'a self,
+        database: &'a str,
+        path: &'a DocPath,
+    ) -> impl Iterator<Item = (&'a Route, Captures)> {
+        self.candidates(database, path)
+            .filter_map(|route| Some((route, route.source.captures(path)?)))
+    }
+
+    /// Whether `matching` would find any.
+    pub(crate) fn watches(&self, database: &str, path: &DocPath) -> bool {
+        self.candidates(database, path).any(|route| route.source.contains(path))
+    }
+
+    fn candidates<'a>(
+        &'a self,
+        database: &'a str,
+        path: &DocPath,
+    ) -> impl Iterator<Item = &'a Route> {
+        let routes = self.router.candidates(path).iter().map(|&index| &self.routes[index]);
+        routes.filter(move |route| route.database == database && !route.footprint.on.is_empty())
+    }
+
+    pub(crate) fn find(&self, name: &str) -> Result<&Route, String> {
+        self.routes.iter().find(|route| route.name == name).ok_or_else(|| {
+            let fix = crate::base::text::suggest(
+                name,
+                self.routes.iter().map(|route| route.name.as_str()),
+            );
+            format!("there is no rule `{name}`; {fix}")
+        })
+    }
+
+    pub(crate) fn databases(&self) -> Vec<&str> {
+        let used = self.routes.iter().map(|route| route.database.as_str());
+        let mut names: Vec<_> = used.chain([self.default_database.as_str()]).collect();
+        names.sort_unstable();
+        names.dedup();
+        names
+    }
+}

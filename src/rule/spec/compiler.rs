@@ -1,0 +1,330 @@
+//! Compiles one rule's table, going on past errors so that all are reported.
+
+use schemars::{JsonSchema, SchemaGenerator};
+use serde::Deserialize;
+use serde::de::{DeserializeOwned, IntoDeserializer};
+use serde_json::Value as Json;
+use toml::Spanned;
+use toml::de::{DeString, DeTable, DeValue};
+
+use super::shapes;
+use crate::base::text::{self, suggest};
+use crate::expr::{Expr, Template, Vocabulary};
+use crate::route::{Glob, Pattern, Segment, Selection};
+use crate::rule::{Filing, OneOrMany, Problem, Route, Rule, Settings};
+use crate::value::FieldPath;
+
+/// The keys of one kind of rule. Each has a default, so that one error hides no other;
+/// those that must be given are listed as `required` in the schema.
+pub(crate) trait Spec: DeserializeOwned + JsonSchema + Default {
+    const KIND: &str;
+    /// Whether its expressions see `before`, `after` and `event`.
+    const SEES_CHANGE: bool = false;
+
+    /// `None` only after an error was reported.
+    fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>>;
+}
+
+/// The keys of every rule.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+struct Common {
+    /// The documents that the rule is about, as one path pattern or a list.
+    source: OneOrMany,
+    /// Patterns for documents to leave out.
+    exclude: OneOrMany,
+    /// The rule's database, if it is not the file's.
+    database: Option<String>,
+}
+
+/// A `Spec`, without its type.
+pub(crate) struct RuleKind {
+    pub name: &'static str,
+    sees_change: bool,
+    own_schema: fn(&mut SchemaGenerator) -> schemars::Schema,
+    compile: fn(&mut Compiler) -> Option<Box<dyn Rule>>,
+}
+
+impl RuleKind {
+    pub(crate) const fn of<S: Spec>() -> Self {
+        Self {
+            name: S::KIND,
+            sees_change: S::SEES_CHANGE,
+            own_schema: S::json_schema,
+            compile: |compiler| compiler.read::<S>().compile(compiler),
+        }
+    }
+
+    pub(crate) fn schema(&self, generator: &mut SchemaGenerator) -> Json {
+        let mut schema = (self.own_schema)(generator).to_value();
+        let common = Common::json_schema(generator).to_value();
+        for (key, property) in common["properties"].as_object().into_iter().flatten() {
+            schema["properties"][key] = property.clone();
+        }
+        let own = schema["required"].as_array().cloned().unwrap_or_default();
+        for key in own.iter().filter_map(Json::as_str).chain(["source"]) {
+            schema["properties"][key].as_object_mut().map(|property| property.remove("default"));
+        }
+        schema["required"] = [vec!["source".into()], own].concat().into();
+        schema["additionalProperties"] = false.into();
+        schema
+    }
+}
+
+pub(crate) struct Compiler<'a> {
+    text: &'a str,
+    name: &'a str,
+    pub filing: Filing,
+    line: usize,
+    table: &'a DeTable<'a>,
+    pub database: String,
+    pub source: Selection,
+    sees_change: bool,
+    /// Keys whose value is a stand-in, about which nothing more is said.
+    spoiled: Vec<String>,
+    failed: bool,
+    problems: &'a mut Vec<Problem>,
+}
+
+impl<'a> Compiler<'a> {
+    pub(crate) fn new(
+        text: &'a str,
+        name: &'a Spanned<DeString<'a>>,
+        table: &'a DeTable<'a>,
+        database: &str,
+        problems: &'a mut Vec<Problem>,
+    ) -> Self {
+        Self {
+            text,
+            name: name.get_ref(),
+            filing: Filing::new(name.get_ref()),
+            line: text::line_at(text.as_bytes(), name.span().start),
+            table,
+            database: database.to_owned(),
+            source: Selection::default(),
+            sees_change: false,
+            spoiled: Vec::new(),
+            failed: false,
+            problems,
+        }
+    }
+
+    pub(crate) fn compile(mut self, kind: &RuleKind) -> Option<Route> {
+        self.sees_change = kind.sees_change;
+        self.check(&[], super::check_name(self.name));
+        self.check_keys(kind);
+        let Common { source, exclude, database } = self.read();
+        if let Some(name) =
+            database.and_then(|name| self.check(&["database"], super::check_database(&name)))
+        {
+            self.database = name;
+        }
+        if source.items().is_empty() {
+            self.error(&["source"], "`source` is empty; give a pattern such as \"users/{uid}\"");
+        }
+        self.source = Selection {
+            patterns: self.patterns("source", &source),
+            excluded: self.patterns("exclude", &exclude),
+        };
+        let rule = (kind.compile)(&mut self).filter(|_| !self.failed)?;
+        let generation = match rule.upkeep() {
+            Some(upkeep) => upkeep.generation().to_owned(),
+            None => {
+                let keys = self.read::<Json>().to_string();
+                self.generation([kind.name.to_owned(), keys])
+            }
+        };
+        Some(Route::new(
+            self.filing,
+            generation,
+            &self.database,
+            self.source,
+            Some(self.line),
+            rule,
+        ))
+    }
+
+    fn check_keys(&mut self, kind: &RuleKind) {
+        let schema = kind.schema(&mut SchemaGenerator::default());
+        let known: Vec<_> = schema["properties"]
+            .as_object()
+            .into_iter()
+            .flatten()
+            .map(|(k, _)| k.as_str())
+            .collect();
+        for key in
+            self.table.keys().map(|key| key.get_ref().as_ref()).filter(|key| !known.contains(key))
+        {
+            let fix = match key {
+                "when" if known.contains(&"where") => "did you mean `where`?".to_owned(),
+                "where" if known.contains(&"when") => "did you mean `when`?".to_owned(),
+                _ => suggest(key, known.iter().copied()),
+            };
+            self.error(&[key], format!("a {} rule has no key `{key}`; {fix}", kind.name));
+        }
+        for key in schema["required"].as_array().into_iter().flatten().filter_map(Json::as_str) {
+            if self.table.get(key).is_none() {
+                let meaning = schema["properties"][key]["description"].as_str().unwrap_or_default();
+                self.error(&[], format!("`{key}` is missing; add it. {meaning}"));
+                self.spoiled.push(key.to_owned());
+            }
+        }
+    }
+
+    /// Deserializes, setting aside each key whose value is of the wrong type.
+    fn read<T: DeserializeOwned + Default>(&mut self) -> T {
+        let mut table = self.table.clone();
+        loop {
+            let value = Spanned::new(0..0, DeValue::Table(table.clone()));
+            let error = match serde_path_to_error::deserialize(value.into_deserializer()) {
+                Ok(value) => return value,
+                Err(error) => error,
+            };
+            let keys: Vec<_> = error.path().iter().map(ToString::to_string).collect();
+            let keys: Vec<_> = keys.iter().map(String::as_str).collect();
+            self.error(&keys, format!("`{}`: {}", error.path(), error.inner().message()));
+            let Some(key) = keys.first().filter(|key| table.remove(**key).is_some()) else {
+                return T::default();
+            };
+            self.spoiled.push((*key).to_owned());
+        }
+    }
+
+    fn patterns(&mut self, key: &str, texts: &OneOrMany) -> Vec<Pattern> {
+        // The stand-in keeps a bad pattern's wildcards, or each use of one would be an error too.
+        let stand_in = |text: &str| {
+            let names = text.split('{').skip(1).filter_map(|rest| rest.split(['}', '=']).next());
+            Pattern {
+                segments: names
+                    .map(|name| Segment { name: Some(name.into()), glob: Glob::ANY })
+                    .collect(),
+            }
+        };
+        for name in texts
+            .items()
+            .iter()
+            .flat_map(|text| text.split('/'))
+            .filter_map(|segment| segment.strip_prefix(':'))
+        {
+            self.warn(
+                &[key],
+                format!("`:{name}` matches only that very ID; a wildcard is `{{{name}}}`"),
+            );
+        }
+        let parse = |text: &String| {
+            self.check(&[key], Pattern::parse(text)).unwrap_or_else(|| stand_in(text))
+        };
+        texts.items().iter().map(parse).collect()
+    }
+
+    fn line_of(&self, keys: &[&str]) -> usize {
+        let (mut table, mut line) = (Some(self.table), self.line);
+        for key in keys {
+            let Some((key, value)) = table.and_then(|table| table.get_key_value(*key)) else {
+                break;
+            };
+            line = text::line_at(self.text.as_bytes(), key.span().start);
+            table = value.get_ref().as_table();
+        }
+        line
+    }
+
+    pub(crate) fn error(&mut self, keys: &[&str], message: impl std::fmt::Display) {
+        self.failed = true;
+        if !keys.first().is_some_and(|key| self.spoiled.iter().any(|spoiled| spoiled == key)) {
+            self.problems.push(Problem::error(
+                Some(self.line_of(keys)),
+                format!("in `{}`: {message}", self.name),
+            ));
+        }
+    }
+
+    fn warn(&mut self, keys: &[&str], message: impl std::fmt::Display) {
+        self.problems.push(Problem::warning(
+            Some(self.line_of(keys)),
+            format!("in `{}`: {message}", self.name),
+        ));
+    }
+
+    pub(crate) fn check<T>(&mut self, keys: &[&str], result: Result<T, String>) -> Option<T> {
+        result.map_err(|message| self.error(keys, message)).ok()
+    }
+
+    /// Compiles the value at `key` with the names that this rule's expressions may use.
+    pub(crate) fn parse<T>(
+        &mut self,
+        key: &str,
+        parse: impl FnOnce(&Vocabulary) -> Result<T, String>,
+    ) -> Option<T> {
+        let result = parse(&self.vocabulary());
+        self.check(&[key], result)
+    }
+
+    fn vocabulary(&self) -> Vocabulary<'_> {
+        Vocabulary { source: &self.source, database: &self.database, change: self.sees_change }
+    }
+
+    pub(crate) fn condition(&mut self, key: &str, text: Option<&str>) -> Option<Expr> {
+        self.parse(key, |vocabulary| text.map(|text| Expr::parse(text, vocabulary)).transpose())?
+    }
+
+    pub(crate) fn target(&mut self, text: &str) -> Option<Template> {
+        let target = self.parse("target", |vocabulary| Template::document(text, vocabulary))?;
+        if target.is_reference() {
+            self.warn(&["target"], format!("whoever writes `{text}` picks the target, which can be any document; guard that field with security rules"));
+        }
+        Some(target)
+    }
+
+    pub(crate) fn field(&mut self, key: &str, text: &str) -> Option<FieldPath> {
+        // Taken as a nested field, `omit = "doc.card"` would silently omit nothing.
+        if let Some((root @ ("doc" | "before" | "after"), rest)) = text.split_once('.') {
+            let fix = format!("write `{rest}`, or put `{root}` in backticks if it is a map's name");
+            self.error(&[key], format!("`{key}` takes a field's name, not an expression; {fix}"));
+        }
+        self.check(&[key], FieldPath::parse(text))
+    }
+
+    pub(crate) fn fields(&mut self, key: &str, texts: &OneOrMany) -> Vec<FieldPath> {
+        texts.items().iter().filter_map(|text| self.field(key, text)).collect()
+    }
+
+    /// Compiles a table of fields, such as `set`, in the order of their paths.
+    pub(crate) fn settings<T>(
+        &mut self,
+        key: &str,
+        settings: &Settings,
+        parse: impl Fn(&str, &Vocabulary) -> Result<T, String>,
+    ) -> Vec<(FieldPath, T)> {
+        let (mut flat, mut compiled) = (Vec::new(), Vec::<(FieldPath, T)>::new());
+        shapes::flatten(settings, &[key], &mut flat);
+        if flat.is_empty() {
+            self.error(
+                &[key],
+                format!("`{key}` names no field; add `{key}.FIELD = \"EXPRESSION\"`"),
+            );
+        }
+        for (keys, text) in flat {
+            let path = FieldPath::parse(&keys[1..].join(".")).and_then(|path| {
+                match compiled.iter().find(|(other, _)| other.overlaps(&path)) {
+                    Some((other, _)) => {
+                        Err(format!("the fields `{path}` and `{other}` overlap; keep one"))
+                    }
+                    None => Ok(path),
+                }
+            });
+            let value = parse(&text, &self.vocabulary());
+            compiled.extend(self.check(&keys, path).zip(self.check(&keys, value)));
+        }
+        compiled.sort_by(|a, b| a.0.cmp(&b.0));
+        compiled
+    }
+
+    /// A hash of what the rule means, given the texts that matter beside its source.
+    pub(crate) fn generation(&self, texts: impl IntoIterator<Item = String>) -> String {
+        let list =
+            |patterns: &[Pattern]| patterns.iter().map(|p| format!("{p}\n")).collect::<String>();
+        let source = [list(&self.source.patterns), list(&self.source.excluded)];
+        crate::base::hash::id(source.into_iter().chain(texts))[..12].to_owned()
+    }
+}

@@ -1,0 +1,149 @@
+//! What every rule's `verify` shares: its snapshot, and telling errors from events in flight.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::run::Left;
+use crate::Result;
+use crate::event::DocPath;
+use crate::rule::{Board, Mode, Progress, SNAPSHOT_AGE, Site, Stage, Upkeep, Warnings};
+use crate::store::At;
+use crate::value::{FieldPath, Timestamp, Value};
+
+const POLL: Duration = Duration::from_millis(250);
+
+/// A wrong value beside the right one. `None` is an absent field.
+#[derive(Debug)]
+pub(crate) struct Finding {
+    pub document: DocPath,
+    pub field: FieldPath,
+    pub found: Option<Value>,
+    pub right: Option<Value>,
+}
+
+impl Finding {
+    pub(crate) fn new(
+        document: &DocPath,
+        field: &FieldPath,
+        found: Option<Value>,
+        right: Option<Value>,
+    ) -> Self {
+        Self { document: document.clone(), field: field.clone(), found, right }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Check {
+    /// How long an event in flight may take to put a value right.
+    pub wait: Duration,
+    /// Whether every missing target that has members counts as wrong.
+    pub create_targets: bool,
+}
+
+impl Check {
+    pub(crate) fn after(wait: Duration) -> Self {
+        Self { wait, create_targets: false }
+    }
+}
+
+pub(crate) struct Audit<'a> {
+    pub site: Site<'a>,
+    pub check: Check,
+    /// As it would be with this rule on it.
+    pub board: Arc<Board>,
+    pub left: Left,
+    /// What is worth knowing, and not wrong.
+    pub notes: Warnings,
+    snapshot: Option<Timestamp>,
+    /// Until when an event for something in the snapshot may still arrive.
+    patience: Instant,
+    sink: &'a (dyn Fn(Finding) + Sync),
+    progress: Progress<'a>,
+}
+
+/// Passes each finding to `sink`, and returns the notes.
+pub(crate) async fn verify(
+    site: Site<'_>,
+    upkeep: &dyn Upkeep,
+    check: Check,
+    sink: &(dyn Fn(Finding) + Sync),
+    progress: Progress<'_>,
+) -> Result<Vec<String>> {
+    let mut audit = Audit {
+        site,
+        check,
+        board: Arc::new(site.preview().await?),
+        left: Left::default(),
+        notes: Warnings::default(),
+        snapshot: None,
+        patience: Instant::now(),
+        sink,
+        progress,
+    };
+    match audit.board.mode(site.route.id()) {
+        Mode::Current(Stage::Ready) => {}
+        Mode::Paused => audit.notes.add("the rule is paused; `resume` backfills it".into()),
+        _ => audit.notes.add("the rule waits for `backfill`".into()),
+    }
+    upkeep.verify(&mut audit).await?;
+    Ok(audit.notes.take().into_iter().chain(audit.left.message()).collect())
+}
+
+impl Audit<'_> {
+    /// One snapshot serves many pages, so that the wait for events is paid once.
+    pub(crate) fn snapshot_time(&self) -> Option<Timestamp> {
+        self.snapshot.filter(|time| self.site.db().now().since(*time) < SNAPSHOT_AGE)
+    }
+
+    pub(crate) fn snapshot(&self) -> At {
+        self.snapshot_time().map_or(At::Now, At::Time)
+    }
+
+    pub(crate) fn saw(&mut self, time: Timestamp, documents: usize) {
+        if self.snapshot.replace(time) != Some(time) {
+            self.patience = Instant::now() + self.check.wait;
+        }
+        (self.progress)(&self.site.route.name, documents);
+    }
+
+    pub(crate) fn report(&self, finding: Finding) {
+        (self.sink)(finding);
+    }
+
+    /// For each document, seen with that update time or as missing: whether it is still so
+    /// after the wait. If not, an event was on its way.
+    pub(crate) async fn stay_unchanged(
+        &mut self,
+        seen: &[(DocPath, Option<Timestamp>)],
+    ) -> Result<Vec<bool>> {
+        let mut unchanged = vec![true; seen.len()];
+        loop {
+            let last_look = Instant::now() >= self.patience;
+            let open: Vec<_> = (0..seen.len()).filter(|&index| unchanged[index]).collect();
+            let paths: Vec<_> = open.iter().map(|&index| seen[index].0.clone()).collect();
+            for (&index, now) in
+                open.iter().zip(self.site.db().get_all(&paths, &At::Now).await?.items)
+            {
+                unchanged[index] = now.map(|document| document.update_time) == seen[index].1;
+            }
+            let left = unchanged.iter().filter(|unchanged| **unchanged).count();
+            if left < open.len() {
+                // Events are still arriving, so the rest may be behind them in a backlog.
+                self.patience = Instant::now() + self.check.wait;
+            } else if last_look {
+                return Ok(unchanged);
+            }
+            if left == 0 {
+                return Ok(unchanged);
+            }
+            // Each look is billed, so they thin out.
+            sleep(
+                POLL.max(self.check.wait.saturating_sub(self.patience - Instant::now()) / 2)
+                    .min(self.patience - Instant::now()),
+            )
+            .await;
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! What a rule that follows the documents is given for a `backfill` and a `verify`.
+
+mod audit;
+mod listing;
+mod run;
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use crate::Result;
+
+pub(crate) use audit::{Audit, Check, Finding, verify};
+pub(crate) use listing::{Listing, Position, START_SCAN_LIMIT, is_small};
+pub(crate) use run::{Options, Run, Summary, backfill};
+
+/// When a snapshot is given up for a new one. Firestore keeps it for an hour.
+pub(crate) const SNAPSHOT_AGE: Duration = Duration::from_secs(600);
+
+/// Told a rule's name, and how many more documents have been read for it.
+pub(crate) type Progress<'a> = &'a (dyn Fn(&str, usize) + Sync);
+
+/// A rule whose results follow from the documents as they are.
+#[async_trait]
+pub(crate) trait Upkeep: Sync {
+    /// A hash of what the rule means. When it changes, the rule starts again.
+    fn generation(&self) -> &str;
+
+    fn turn(&self) -> Turn;
+
+    /// Called again after a passing failure, to go on from the run's position.
+    async fn backfill(&self, run: &mut Run<'_>) -> Result;
+
+    async fn verify(&self, audit: &mut Audit<'_>) -> Result;
+}
+
+/// The order of backfills.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Turn {
+    /// First, while a document's update time is still that of a client's write.
+    Timestamps,
+    /// Before totals, which may read them.
+    Derived,
+    Totals,
+}
