@@ -13,7 +13,7 @@ use crate::dev::{self, Emulator};
 use crate::engine::connection::{Connection, DEMO_PROJECT, EVENT_TIMEOUT};
 use crate::http::{self, Endpoint};
 use crate::route::Glob;
-use crate::rule::RuleSet;
+use crate::rule::{Role, RuleSet};
 
 #[derive(clap::Args)]
 pub(super) struct Dev {
@@ -101,9 +101,7 @@ fn greet(rules: &RuleSet, project: &str, service: SocketAddr, firestore: SocketA
         ));
         line(format!("  curl {url}"));
     }
-    if rules.routes.iter().any(|route| route.rule.needs_auth())
-        && variable("FIREBASE_AUTH_EMULATOR_HOST").is_none()
-    {
+    if rules.needs(Role::UpdateUsers) && variable("FIREBASE_AUTH_EMULATOR_HOST").is_none() {
         output::warning(
             "a claims rule needs the Auth emulator; start it and set FIREBASE_AUTH_EMULATOR_HOST",
         );

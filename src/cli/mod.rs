@@ -7,7 +7,7 @@ mod dev;
 mod dry_run;
 mod failed;
 mod init;
-pub(crate) mod logging;
+mod logging;
 mod output;
 mod serve;
 mod sweep;
@@ -123,7 +123,14 @@ impl Context {
     }
 }
 
-pub(crate) async fn run(service: Service) -> ExitCode {
+impl Service {
+    /// Runs the command that the program's arguments name: `serve`, `dev`, `triggers` and so on.
+    pub async fn run(self) -> ExitCode {
+        run(self).await
+    }
+}
+
+async fn run(service: Service) -> ExitCode {
     let Args { config, project, command } = Args::parse();
     logger(&command).install();
     let context = Context { service, config, project };

@@ -4,9 +4,10 @@ use serde_json::json;
 
 use super::output::{self, Format, line};
 use super::{Context, Ended};
-use crate::config::{Trigger, triggers};
+use crate::config::{self, Trigger, triggers};
 use crate::event::BOOKKEEPING;
-use crate::store::bookkeeping::{EXPIRE_AT, EXPIRING, UNINDEXED};
+use crate::rule::Role;
+use crate::store::bookkeeping::EXPIRE_AT;
 
 pub(super) fn run(context: Context, format: Format) -> Ended {
     let rules = context.rules()?;
@@ -24,10 +25,10 @@ pub(super) fn run(context: Context, format: Format) -> Ended {
         return output::json(&json!({
             "triggers": triggers,
             "databases": rules.databases(),
-            "ttl": EXPIRING.map(|collection| field((collection, EXPIRE_AT))),
-            "indexExemptions": UNINDEXED.map(field),
-            "sweep": rules.routes.iter().any(|route| route.rule.expiry().is_some()),
-            "claims": rules.routes.iter().any(|route| route.rule.needs_auth()),
+            "ttl": Vec::from_iter(config::expiring().into_iter().map(|collection| field((collection, EXPIRE_AT)))),
+            "indexExemptions": Vec::from_iter(config::unindexed().into_iter().map(field)),
+            "sweep": rules.routes.iter().any(|route| route.requires.sweep),
+            "claims": rules.needs(Role::UpdateUsers),
             "warnings": warnings,
         }));
     }

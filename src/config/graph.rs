@@ -21,7 +21,7 @@ struct Node<'a> {
 }
 
 /// Reports what is wrong among `routes`, and tells each what it needs to know of the others.
-pub(crate) fn analyse(routes: &mut [Route], problems: &mut Vec<Problem>) {
+pub(super) fn analyse(routes: &mut [Route], problems: &mut Vec<Problem>) {
     let effects = |(index, route)| -> Vec<_> {
         let route: &Route = route;
         route.footprint.effects.iter().map(|effect| Node { index, route, effect }).collect()

@@ -2,19 +2,19 @@
 
 mod graph;
 mod schema;
-#[cfg(test)]
-mod tests;
 mod triggers;
 
+use std::collections::{BTreeSet, HashSet};
 use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
 use crate::base::text::{self, suggest};
 use crate::kinds::KINDS;
-use crate::rule::{Compiler, DEFAULT_DATABASE, Problem, Route, check_database};
+use crate::rule::{
+    Compiler, DEFAULT_DATABASE, Problem, Requirements, Route, RuleSet, check_database,
+};
 
-pub(crate) use graph::analyse;
 pub(crate) use schema::schema;
 pub(crate) use triggers::{Trigger, triggers};
 
@@ -49,6 +49,36 @@ impl File {
 pub(crate) struct Config {
     pub database: String,
     pub routes: Vec<Route>,
+}
+
+impl Config {
+    /// Checks the rules against each other.
+    pub(crate) fn link(self, problems: &mut Vec<Problem>) -> RuleSet {
+        let Self { database, mut routes } = self;
+        let mut names = HashSet::new();
+        for route in routes.iter().filter(|route| !names.insert(&route.name)) {
+            let message =
+                format!("the name `{}` is taken; each rule and handler needs its own", route.name);
+            problems.push(Problem::error(route.line, message));
+        }
+        graph::analyse(&mut routes, problems);
+        RuleSet::new(routes, database)
+    }
+}
+
+/// Those of every kind, in use or not, since what an earlier revision stored is still there.
+fn requirements() -> impl Iterator<Item = Requirements> {
+    KINDS.iter().map(|kind| kind.requires).chain([Requirements::SHARED])
+}
+
+/// The collections that need a TTL policy.
+pub(crate) fn expiring() -> BTreeSet<&'static str> {
+    requirements().flat_map(|requires| requires.expiring).copied().collect()
+}
+
+/// The collections and fields that need an index exemption.
+pub(crate) fn unindexed() -> BTreeSet<(&'static str, &'static str)> {
+    requirements().flat_map(|requires| requires.unindexed).copied().collect()
 }
 
 pub(crate) fn compile(content: &[u8], problems: &mut Vec<Problem>) -> Config {

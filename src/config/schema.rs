@@ -12,7 +12,7 @@ pub(crate) fn schema() -> Json {
         "type": "string",
         "default": crate::rule::DEFAULT_DATABASE,
     }});
-    for kind in &KINDS {
+    for kind in KINDS {
         let rule = kind.schema(&mut generator);
         properties[kind.name] = json!({"description": rule["description"], "type": "object", "additionalProperties": rule});
     }

@@ -8,7 +8,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use crate::rule::{Outcome, Report};
-use crate::store::Purpose;
+use crate::store::Bill;
 
 type Counters<const N: usize, V = &'static str> = Family<[(&'static str, V); N], Counter>;
 
@@ -24,12 +24,12 @@ pub(crate) struct Metrics {
     pub batch_size: Histogram,
 }
 
-/// The counters of one purpose.
-#[derive(Clone)]
-pub(crate) struct Bill {
-    pub reads: Counter,
-    pub writes: Counter,
-    pub conflicts: Counter,
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Purpose {
+    /// The work of rules and handlers.
+    Rule,
+    /// Following the control document.
+    Control,
 }
 
 impl Metrics {
@@ -69,7 +69,7 @@ impl Metrics {
         this
     }
 
-    pub(crate) fn bill(&self, purpose: Purpose) -> Bill {
+    pub(super) fn bill(&self, purpose: Purpose) -> Bill {
         let label = match purpose {
             Purpose::Rule => [("purpose", "rule")],
             Purpose::Control => [("purpose", "control")],

@@ -21,12 +21,12 @@ use crate::event::Change;
 use crate::outside::Auth;
 use crate::route::Captures;
 use crate::rule::{
-    Board, Cx, Database, How, Outcome, Plan, Report, Route, RuleSet, Site, Warnings,
+    Board, Control, Cx, Database, Outcome, Plan, Report, Route, RuleSet, Site, Warnings,
 };
-use crate::store::Store;
+use crate::store::{Db, Store};
 use crate::{Error, Result};
 
-use metrics::Metrics;
+use metrics::{Metrics, Purpose};
 use upkeep::Starter;
 
 /// The time to answer an event in, leaving room inside Eventarc's 10 s.
@@ -61,7 +61,12 @@ impl Engine {
         open: impl Fn(&str) -> Arc<dyn Store>,
     ) -> Arc<Self> {
         let metrics = Metrics::new();
-        let database = |name: &str| (name.to_owned(), Database::new(open(name), &metrics));
+        let database = |name: &str| {
+            let store = open(name);
+            let db = |purpose| Db::new(store.clone(), metrics.bill(purpose));
+            let control = Control::new(db(Purpose::Control));
+            (name.to_owned(), Database::new(db(Purpose::Rule), control, metrics.batch_size.clone()))
+        };
         let databases = rules.databases().into_iter().map(database).collect();
         Arc::new(Self { starter: Starter::new(&rules), rules, metrics, databases, auth })
     }
@@ -161,11 +166,6 @@ impl Engine {
         if cx.change.is_empty() {
             return Ok(Outcome::Unchanged.because("the write changed nothing"));
         }
-        let difference = cx.unread_difference();
-        let stamps = route.neighbours.iter().filter(|claim| claim.how.is_stamp());
-        if difference.as_ref().is_some_and(|difference| difference.is_explained_by(stamps)) {
-            return Ok(only_stamps());
-        }
         let work = match route.rule.plan(cx) {
             Plan::Done(report) => return Ok(report),
             Plan::Run(work) => work,
@@ -178,15 +178,10 @@ impl Engine {
             Err(_) if route.footprint.effects.is_empty() => return work.await,
             Err(error) => return Err(error),
         }
-        if let Some(difference) = &difference
-            && cx.site.rules_made(difference, cx.change.time(), How::is_stamp).await?
-        {
-            return Ok(only_stamps());
-        }
         let report = work.await?;
         parked::clear(cx).await?;
         // Its work may have brought a newer board, and this may be the last event for long.
-        if route.rule.reads_control_itself() && self.is_due(cx.site) {
+        if route.footprint.reads_board && self.is_due(cx.site) {
             self.start_rule(route).await?;
         }
         Ok(report)
@@ -196,7 +191,7 @@ impl Engine {
     async fn admit(self: &Arc<Self>, site: Site<'_>) -> Result<bool> {
         let Site { route, database, .. } = site;
         let is_on = |board: &Board| !board.is_paused(route.filing.name());
-        if route.rule.reads_control_itself()
+        if route.footprint.reads_board
             && !self.is_due(site)
             && database.control.last_known().is_some_and(|(board, _)| is_on(&board))
         {
@@ -215,10 +210,6 @@ impl Engine {
         let known = site.database.control.last_known();
         known.is_none_or(|(board, now)| self.starter.is_due(site.route, &board, now))
     }
-}
-
-fn only_stamps() -> Report {
-    Outcome::Unchanged.because("only timestamps changed, which is no edit")
 }
 
 fn panicked(panic: &(dyn std::any::Any + Send)) -> Error {

@@ -39,9 +39,7 @@ pub(super) async fn finish(cx: &Cx<'_>, mut log: Log, result: Result) -> Result<
             unchecked.push((write.path.clone(), write.guard));
         }
     }
-    let writes = cx
-        .chained([cx.dedup()].into_iter().chain(std::mem::take(&mut log.writes)).collect())
-        .await?;
+    let writes = cx.once(std::mem::take(&mut log.writes)).await?;
     let committed = match log.reads.is_empty() && log.queries.is_empty() {
         true => cx.db().commit(writes).await,
         false => commit_checking_reads(cx, log, writes).await,

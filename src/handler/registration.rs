@@ -8,11 +8,12 @@ use futures::future::BoxFuture;
 use super::commit::{self, Attempt};
 use super::extract::{Call, Needs};
 use super::{Handler, Tx};
+use crate::Result;
 use crate::event::Kind;
 use crate::route::{Pattern, Selection};
-use crate::rule::{Cx, Effect, Filing, Footprint, Plan, Problem, Report, Route, Rule};
+use crate::rule::once::{Act, Inputs, Occasion};
+use crate::rule::{self, Cx, Effect, Filing, Plan, Problem, Report, Route};
 use crate::store::Conflicts;
-use crate::{Result, rule};
 
 /// The documents that a handler is for. A pattern alone converts to one.
 ///
@@ -102,17 +103,17 @@ impl Registration {
         (self.declare)(&mut needs);
         let Needs { auth, writes, problems: found, .. } = needs;
         found.into_iter().for_each(report);
-        let effects = Vec::from_iter(writes.then(Effect::default));
-        let footprint = Footprint { on, auth, effects, stamps_read: None };
-        let rule = Registered { footprint, function, states: states.clone() };
+        let rule =
+            Occasion::on(&on).then(Registered { auth, writes, function, states: states.clone() });
         // Code has no meaning that could be hashed, so a handler is known by its name alone.
         let generation = crate::base::hash::id(["handler", &name])[..12].to_owned();
-        Some(Route::new(Filing::new(&name), generation, &database, source, None, Box::new(rule)))
+        Some(Route::new(Filing::new(&name), generation, &database, source, None, rule))
     }
 }
 
 struct Registered {
-    footprint: Footprint,
+    auth: bool,
+    writes: bool,
     function: Function,
     states: Arc<Extensions>,
 }
@@ -136,9 +137,13 @@ impl Registered {
     }
 }
 
-impl Rule for Registered {
-    fn footprint(&self, _: &Selection) -> Footprint {
-        self.footprint.clone()
+impl Act for Registered {
+    fn effect(&self, _: &Selection) -> Option<Effect> {
+        self.writes.then(Effect::default)
+    }
+
+    fn inputs(&self) -> Inputs<'_> {
+        Inputs { auth: self.auth, stamps: true, ..Inputs::default() }
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {

@@ -7,10 +7,9 @@ use crate::base::hash;
 use crate::event::{Change, DocPath, Document, fields_of};
 use crate::expr::Template;
 use crate::route::Selection;
-use crate::rule::once::{Occasion, On};
+use crate::rule::once::{Act, Inputs, Occasion, On};
 use crate::rule::{
-    Compiler, Creates, Cx, Effect, Footprint, OneOrMany, Outcome, Plan, Report, Rule, Spec,
-    duplicate,
+    Compiler, Creates, Cx, Effect, OneOrMany, Outcome, Plan, Report, Rule, Spec, duplicate,
 };
 use crate::store::{Guard, StoreError, Write};
 use crate::value::{FieldPath, Fields, Value, fields, size_of_fields};
@@ -40,17 +39,15 @@ impl Spec for AuditSpec {
     const SEES_CHANGE: bool = true;
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
-        Some(Box::new(Audit {
-            occasion: Occasion::compile(compiler, self.on, self.when.as_deref()),
-            omit: compiler.fields("omit", &self.omit),
-            collection: compiler
-                .parse("collection", |names| Template::collection(&self.collection, names))?,
-        }))
+        let occasion = Occasion::compile(compiler, self.on, self.when.as_deref());
+        let omit = compiler.fields("omit", &self.omit);
+        let collection =
+            compiler.parse("collection", |names| Template::collection(&self.collection, names))?;
+        Some(occasion.then(Audit { omit, collection }))
     }
 }
 
 struct Audit {
-    occasion: Occasion,
     omit: Vec<FieldPath>,
     collection: Template,
 }
@@ -109,7 +106,7 @@ impl Audit {
             }
             let entry =
                 Write::set(path.clone(), self.entry(cx.change, whole)).only_if(Guard::Missing);
-            match cx.db().commit(cx.chained(vec![cx.dedup(), entry]).await?).await {
+            match cx.db().commit(cx.once([entry]).await?).await {
                 Ok(()) => return Ok(Outcome::Applied.because(path)),
                 Err(StoreError::Exists) => return Ok(duplicate()),
                 // Two legal documents can be too large, or too deep, for one.
@@ -120,21 +117,21 @@ impl Audit {
     }
 }
 
-impl Rule for Audit {
-    fn footprint(&self, _: &Selection) -> Footprint {
-        let effect = Effect {
+impl Act for Audit {
+    fn effect(&self, _: &Selection) -> Option<Effect> {
+        Some(Effect {
             certain: !self.collection.reads_fields(),
             place: Some(Selection::only(self.collection.pattern().with_any_id())),
             creates: Creates::Always,
             ..Effect::default()
-        };
-        Footprint { auth: true, ..self.occasion.footprint(Some(effect), self.collection.exprs()) }
+        })
+    }
+
+    fn inputs(&self) -> Inputs<'_> {
+        Inputs { exprs: self.collection.exprs().collect(), auth: true, ..Inputs::default() }
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
-        if let Some(report) = self.occasion.declines(cx) {
-            return Plan::Done(report);
-        }
         match cx.warnings.check("collection", self.collection.one_collection(&cx.scope())).flatten()
         {
             Some(collection) => Plan::run(self.record(cx, collection)),

@@ -5,9 +5,10 @@ use serde::Deserialize;
 
 use crate::event::{Document, Kind, fields_of};
 use crate::route::Selection;
+use crate::rule::once::{Act, Inputs, Occasion};
 use crate::rule::{
-    Compiler, Cx, Effect, Fires, Footprint, How, Outcome, Plan, Report, Rule, Spec, Written,
-    duplicate,
+    Compiler, Cx, Effect, Fires, How, Outcome, Plan, Report, Requirements, Role, Rule, Spec,
+    Written, duplicate,
 };
 use crate::store::{At, Conflicts, Edit, Guard, Write};
 use crate::value::FieldPath;
@@ -25,9 +26,11 @@ pub(super) struct ClaimsSpec {}
 
 impl Spec for ClaimsSpec {
     const KIND: &str = "claims";
+    const REQUIRES: Requirements =
+        Requirements { roles: &[Role::UpdateUsers], ..Requirements::NONE };
 
     fn compile(self, _: &mut Compiler) -> Option<Box<dyn Rule>> {
-        Some(Box::new(Claims))
+        Some(Occasion::on(&Kind::ALL).then(Claims))
     }
 }
 
@@ -78,25 +81,28 @@ async fn mirror(cx: &Cx<'_>) -> Result<Report> {
             None => (Write::delete(path.clone()), "cleared"),
         };
         let write = write.only_if(Guard::unchanged(document.as_ref()));
-        let committed = cx.db().commit(cx.chained(vec![cx.dedup(), write]).await?).await;
+        let committed = cx.db().commit(cx.once([write]).await?).await;
         if conflicts.passed(committed).await? {
             return Ok(Outcome::Applied.because(format!("{detail} the claims of {}", path.id())));
         }
     }
 }
 
-impl Rule for Claims {
-    fn footprint(&self, source: &Selection) -> Footprint {
+impl Act for Claims {
+    fn effect(&self, source: &Selection) -> Option<Effect> {
         let stamp = FieldPath::of([STAMP]);
-        let effect = Effect {
+        Some(Effect {
             certain: true,
             place: Some(source.clone()),
             fields: vec![Written::any(&stamp, How::Receipt)],
             fires: Fires::OnAllBut(vec![stamp]),
             exclusive: true,
             ..Effect::default()
-        };
-        Footprint { on: Kind::ALL.to_vec(), effects: vec![effect], ..Footprint::default() }
+        })
+    }
+
+    fn inputs(&self) -> Inputs<'_> {
+        Inputs { stamps: true, ..Inputs::default() }
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
@@ -106,9 +112,5 @@ impl Rule for Claims {
             true => Plan::Done(Outcome::Unchanged.because(format!("only `{STAMP}` changed"))),
             false => Plan::run(mirror(cx)),
         }
-    }
-
-    fn needs_auth(&self) -> bool {
-        true
     }
 }

@@ -6,10 +6,8 @@ use serde::Deserialize;
 use crate::event::DocPath;
 use crate::expr::Template;
 use crate::route::Selection;
-use crate::rule::once::{Change, Occasion, On};
-use crate::rule::{
-    Compiler, Creates, Cx, Effect, Footprint, Outcome, Plan, Report, Rule, Spec, duplicate,
-};
+use crate::rule::once::{Act, Change, Inputs, Occasion, On};
+use crate::rule::{Compiler, Creates, Cx, Effect, Outcome, Plan, Report, Rule, Spec, duplicate};
 use crate::store::bookkeeping::{self, POSITION};
 use crate::store::{At, Conflicts, Guard, Op, Query, Scan, StoreError, Write};
 use crate::value::Value;
@@ -39,12 +37,11 @@ impl Spec for CopySpec {
             Occasion::compile(compiler, Some(On::One(Change::Created)), self.when.as_deref());
         let from = compiler.parse("from", |names| Template::collection(&self.from, names));
         let to = compiler.parse("to", |names| Template::collection(&self.to, names));
-        Some(Box::new(Copy { occasion, from: from?, to: to? }))
+        Some(occasion.then(Copy { from: from?, to: to? }))
     }
 }
 
 struct Copy {
-    occasion: Occasion,
     from: Template,
     to: Template,
 }
@@ -106,17 +103,17 @@ async fn copy(cx: &Cx<'_>, from: String, to: String) -> Result<Report> {
     }
 }
 
-impl Rule for Copy {
-    fn footprint(&self, _: &Selection) -> Footprint {
+impl Act for Copy {
+    fn effect(&self, _: &Selection) -> Option<Effect> {
         let place = Selection::only(self.to.pattern().with_any_id());
-        let effect = Effect { place: Some(place), creates: Creates::Always, ..Effect::default() };
-        self.occasion.footprint(Some(effect), self.from.exprs().chain(self.to.exprs()))
+        Some(Effect { place: Some(place), creates: Creates::Always, ..Effect::default() })
+    }
+
+    fn inputs(&self) -> Inputs<'_> {
+        Inputs { exprs: self.from.exprs().chain(self.to.exprs()).collect(), ..Inputs::default() }
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
-        if let Some(report) = self.occasion.declines(cx) {
-            return Plan::Done(report);
-        }
         let path = |key, template: &Template| {
             cx.warnings.check(key, template.one_collection(&cx.scope())).flatten()
         };

@@ -1,7 +1,6 @@
 //! `[derive.NAME]`: fields that follow from the document itself.
 
 use std::borrow::Cow;
-use std::future::ready;
 
 use async_trait::async_trait;
 use schemars::JsonSchema;
@@ -9,13 +8,12 @@ use serde::Deserialize;
 
 use crate::Result;
 use crate::base::text::squeezed;
-use crate::event::{Document, Kind};
+use crate::event::Document;
 use crate::expr::{Expr, Scope};
 use crate::route::{Captures, Selection};
-use crate::rule::follow::{self, Decision, Needs};
+use crate::rule::follow::{self, Decision, Follow, Needs, Survey};
 use crate::rule::{
-    Audit, Compiler, Cx, Effect, Fires, Footprint, How, Outcome, Plan, Rule, Run, Settings, Spec,
-    Turn, Upkeep, Warnings, Written,
+    Compiler, Cx, Effect, Fires, How, Outcome, Plan, Rule, Settings, Spec, Turn, Warnings, Written,
 };
 use crate::store::Edits;
 use crate::value::FieldPath;
@@ -50,13 +48,12 @@ impl Spec for DeriveSpec {
             let ready = rest.iter().position(|(_, expr)| !waits(expr)).unwrap_or(0);
             fields.swap(start, start + ready);
         }
-        Some(Box::new(Derive { fields, generation }))
+        Some(follow::rule(Derive { fields }, generation))
     }
 }
 
 struct Derive {
     fields: Vec<(FieldPath, Expr)>,
-    generation: String,
 }
 
 impl Derive {
@@ -81,8 +78,10 @@ impl Derive {
     }
 }
 
-impl Rule for Derive {
-    fn footprint(&self, source: &Selection) -> Footprint {
+impl Follow for Derive {
+    const TURN: Turn = Turn::Early;
+
+    fn effects(&self, source: &Selection) -> Vec<Effect> {
         let effect = |(field, expr): &(FieldPath, Expr)| Effect {
             fires: Fires::On(expr.fields().cloned().collect()),
             // Reading the whole document, as `doc[key]` does, need not mean reading this field.
@@ -92,46 +91,18 @@ impl Rule for Derive {
             exclusive: true,
             ..Effect::default()
         };
-        Footprint {
-            on: vec![Kind::Created, Kind::Updated],
-            effects: self.fields.iter().map(effect).collect(),
-            ..Footprint::default()
-        }
+        self.fields.iter().map(effect).collect()
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
-        let edits = |document: &Document| self.edits(document, cx.params, &cx.warnings);
-        match edits(cx.change.document()) {
-            first if first.is_empty() => {
+        match self.edits(cx.change.document(), cx.params, &cx.warnings) {
+            edits if edits.is_empty() => {
                 Plan::Done(Outcome::Unchanged.because("the derived fields are right"))
             }
-            first => Plan::run(follow::settle(cx, first, move |current| {
-                ready(Ok(Decision::Write(edits(&current))))
-            })),
+            edits => {
+                Plan::run(follow::put_right(cx, edits, |current| Decision::by(self, cx, current)))
+            }
         }
-    }
-
-    fn upkeep(&self) -> Option<&dyn Upkeep> {
-        Some(self)
-    }
-}
-
-#[async_trait]
-impl Upkeep for Derive {
-    fn generation(&self) -> &str {
-        &self.generation
-    }
-
-    fn turn(&self) -> Turn {
-        Turn::Derived
-    }
-
-    async fn backfill(&self, run: &mut Run<'_>) -> Result {
-        follow::backfill(run, self).await
-    }
-
-    async fn verify(&self, audit: &mut Audit<'_>) -> Result {
-        follow::verify(audit, self).await
     }
 }
 
@@ -139,6 +110,7 @@ impl Upkeep for Derive {
 impl Needs for Derive {
     async fn of(
         &self,
+        _: &Survey<'_>,
         document: &Document,
         params: &Captures,
         warnings: &Warnings,

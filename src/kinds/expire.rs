@@ -8,10 +8,10 @@ use crate::Result;
 use crate::event::Document;
 use crate::expr::{Expr, Scope};
 use crate::route::{Captures, Selection};
-use crate::rule::follow::{self, Needs};
+use crate::rule::follow::{self, Needs, Survey};
 use crate::rule::{
-    Compiler, Cx, Effect, Footprint, How, Listing, Outcome, Plan, Progress, Rule, Settings, Site,
-    Spec, Warnings, Written,
+    Compiler, Cx, Effect, Footprint, How, Listing, Outcome, Plan, Progress, Requirements, Rule,
+    Settings, Site, Spec, Warnings, Written,
 };
 use crate::store::{At, Edits, Filter, Operator};
 use crate::value::{FieldPath, Timestamp, Value};
@@ -29,6 +29,7 @@ pub(super) struct ExpireSpec {
 
 impl Spec for ExpireSpec {
     const KIND: &str = "expire";
+    const REQUIRES: Requirements = Requirements { sweep: true, ..Requirements::NONE };
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         let fields = compiler.settings("set", &self.set, Expr::parse);
@@ -42,34 +43,9 @@ impl Spec for ExpireSpec {
     }
 }
 
-pub(crate) struct Expire {
+struct Expire {
     at: FieldPath,
     fields: Vec<(FieldPath, Expr)>,
-}
-
-impl Expire {
-    /// Applies the rule to every document that is due, and counts those written.
-    pub(crate) async fn apply(
-        &self,
-        site: Site<'_>,
-        problems: &Warnings,
-        progress: Progress<'_>,
-    ) -> Result<u64> {
-        let (now, mut written) = (site.db().now(), 0);
-        let due = Filter { field: self.at.clone(), operator: Operator::Le, value: now.into() };
-        let mut listing = Listing::new(&site.route.source).narrowed(due);
-        while let Some(page) = listing.next(site.db(), &At::Now).await? {
-            let needs = Due { rule: self, now };
-            let wrong = follow::wrong_in(&page.documents, &needs, problems).await?;
-            if !wrong.is_empty() {
-                site.enrol(&site.revision()).await?;
-                site.database.control.await_notice(site.route.id()).await?;
-            }
-            written += follow::repair(site.db(), wrong, &needs, problems).await?;
-            progress(&site.route.name, page.documents.len());
-        }
-        Ok(written)
-    }
 }
 
 struct Due<'a> {
@@ -81,6 +57,7 @@ struct Due<'a> {
 impl Needs for Due<'_> {
     async fn of(
         &self,
+        _: &Survey<'_>,
         document: &Document,
         params: &Captures,
         warnings: &Warnings,
@@ -96,6 +73,7 @@ impl Needs for Due<'_> {
     }
 }
 
+#[async_trait]
 impl Rule for Expire {
     fn footprint(&self, source: &Selection) -> Footprint {
         let fields = self.fields.iter().map(|(path, expr)| Written {
@@ -112,7 +90,29 @@ impl Rule for Expire {
         Plan::Done(Outcome::Skipped.because("applied by `sweep`"))
     }
 
-    fn expiry(&self) -> Option<&Expire> {
-        Some(self)
+    async fn sweep(
+        &self,
+        site: Site<'_>,
+        problems: &Warnings,
+        progress: Progress<'_>,
+    ) -> Result<u64> {
+        let (due, mut written) = (Due { rule: self, now: site.db().now() }, 0);
+        let filter =
+            Filter { field: self.at.clone(), operator: Operator::Le, value: due.now.into() };
+        let survey =
+            Survey { site, board: site.database.control.current().await?, may_write: true };
+        let (mut listing, mut is_enrolled) =
+            (Listing::new(&site.route.source).narrowed(filter), false);
+        while let Some(page) = listing.next(site.db(), &At::Now).await? {
+            let wrong = follow::wrong_in(&survey, &page.documents, &due, problems).await?;
+            // A sweep with nothing due writes nothing, not even this.
+            if !wrong.is_empty() && !std::mem::replace(&mut is_enrolled, true) {
+                site.enrol(&site.revision()).await?;
+                site.database.control.await_notice(site.route.id()).await?;
+            }
+            written += follow::repair(&survey, wrong, &due, problems).await?;
+            progress(&site.route.name, page.documents.len());
+        }
+        Ok(written)
     }
 }

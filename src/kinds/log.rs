@@ -4,8 +4,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::route::Selection;
-use crate::rule::once::{Occasion, On};
-use crate::rule::{Compiler, Cx, Footprint, OneOrMany, Outcome, Plan, Rule, Spec};
+use crate::rule::once::{Act, Inputs, Occasion, On};
+use crate::rule::{Compiler, Cx, Effect, LOG_TARGET, OneOrMany, Outcome, Plan, Rule, Spec};
 use crate::value::FieldPath;
 use crate::value::json::Form;
 
@@ -26,29 +26,29 @@ impl Spec for LogSpec {
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         let occasion = Occasion::compile(compiler, self.on, self.when.as_deref());
-        Some(Box::new(Log { occasion, omit: compiler.fields("omit", &self.omit) }))
+        Some(occasion.then(Log { omit: compiler.fields("omit", &self.omit) }))
     }
 }
 
 struct Log {
-    occasion: Occasion,
     omit: Vec<FieldPath>,
 }
 
-impl Rule for Log {
-    fn footprint(&self, _: &Selection) -> Footprint {
-        self.occasion.footprint(None, std::iter::empty())
+impl Act for Log {
+    fn effect(&self, _: &Selection) -> Option<Effect> {
+        None
+    }
+
+    fn inputs(&self) -> Inputs<'_> {
+        Inputs::default()
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
-        if let Some(report) = self.occasion.declines(cx) {
-            return Plan::Done(report);
-        }
         Plan::run(async move {
             let [before, after] =
                 super::audit::sides(cx.change, &self.omit).map(|side| Form::Plain.encode(&side));
             let (kind, path) = (cx.change.kind(), cx.change.path());
-            tracing::info!(target: crate::cli::logging::RULE_TARGET, { json.before = %before, json.after = %after }, "{kind} {path}");
+            tracing::info!(target: LOG_TARGET, { json.before = %before, json.after = %after }, "{kind} {path}");
             Ok(Outcome::Applied.because("logged"))
         })
     }

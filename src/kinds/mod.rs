@@ -12,9 +12,7 @@ mod write;
 
 use crate::rule::RuleKind;
 
-pub(crate) use expire::Expire;
-
-pub(crate) static KINDS: [RuleKind; 10] = [
+pub(crate) static KINDS: &[RuleKind] = &[
     RuleKind::of::<timestamps::TimestampsSpec>(),
     RuleKind::of::<aggregate::CounterSpec>(),
     RuleKind::of::<aggregate::AggregateSpec>(),

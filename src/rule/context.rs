@@ -1,40 +1,15 @@
 //! What a rule is given to work with.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use super::{Board, Control, Difference, Outcome, Report, Revision, Route, RuleSet};
+use super::{Board, Database, Outcome, Report, Revision, Route, RuleSet, Warnings};
 use crate::Result;
-use crate::base::sync::{Turns, lock};
-use crate::engine::metrics::Metrics;
-use crate::event::{Change, DocPath, Kind};
+use crate::event::{Change, DocPath};
 use crate::expr::Scope;
-use crate::kinds::aggregate::Queues;
 use crate::outside::Auth;
 use crate::route::Captures;
 use crate::store::bookkeeping::{self, RETENTION};
-use crate::store::{Db, Guard, Purpose, Store, Write};
-use crate::value::{FieldPath, Timestamp};
-
-/// One Firestore database, and what this instance keeps for it.
-pub(crate) struct Database {
-    pub db: Db,
-    pub control: Arc<Control>,
-    pub queues: Queues,
-    /// Lines up handlers that contend for a document.
-    pub turns: Turns,
-    /// A document older than this cannot be one that these rules were there for.
-    pub booted: Timestamp,
-}
-
-impl Database {
-    pub(crate) fn new(store: Arc<dyn Store>, metrics: &Metrics) -> Self {
-        let control = Arc::new(Control::new(Db::new(store.clone(), metrics, Purpose::Control)));
-        let db = Db::new(store, metrics, Purpose::Rule);
-        let queues = Queues::new(db.clone(), control.clone(), metrics);
-        Self { booted: db.now(), db, control, queues, turns: Turns::default() }
-    }
-}
+use crate::store::{Db, Guard, Write};
 
 /// A rule in its place in a running service.
 #[derive(Clone, Copy)]
@@ -102,17 +77,13 @@ impl<'a> Cx<'a> {
         !self.change.timed || !self.replay && self.db().now().since(self.change.time()) > RETENTION
     }
 
-    /// For a rule that acts on edits: what an update changed, unless the rule reads some of that.
-    pub(crate) fn unread_difference(&self) -> Option<Difference<'a>> {
-        let read = self.site.route.footprint.stamps_read.as_ref()?;
-        let change = Some(self.change).filter(|change| change.kind() == Kind::Updated)?;
-        let difference = Difference::new(change.changed(), change.document());
-        let is_read = |field: &FieldPath| read.iter().any(|read| read.overlaps(field));
-        (!difference.fields().iter().any(is_read)).then_some(difference)
-    }
-
     pub(crate) fn dedup_path(&self) -> DocPath {
         bookkeeping::mark_path(self.site.route.filing.name(), self.change.key())
+    }
+
+    /// The commit that makes `writes` once for this change.
+    pub(crate) async fn once(&self, writes: impl IntoIterator<Item = Write>) -> Result<Vec<Write>> {
+        self.chained([self.dedup()].into_iter().chain(writes).collect()).await
     }
 
     /// Creates the dedup document, and so fails the commit if this change was handled before.
@@ -128,48 +99,4 @@ impl<'a> Cx<'a> {
 
 pub(crate) fn duplicate() -> Report {
     Outcome::Duplicate.because("this change was already applied")
-}
-
-/// Things that went wrong without stopping the work. Each is kept once.
-#[derive(Debug, Default)]
-pub(crate) struct Warnings {
-    kept: Mutex<Vec<String>>,
-    /// How many more documents drew one.
-    untold: AtomicUsize,
-}
-
-impl Warnings {
-    const MAX: usize = 20;
-
-    pub(crate) fn add(&self, warning: String) {
-        let mut all = lock(&self.kept);
-        if all.len() < Self::MAX && !all.contains(&warning) {
-            all.push(warning);
-        }
-    }
-
-    /// Takes over the warnings that one document drew, and names it in each.
-    pub(crate) fn add_about(&self, document: &DocPath, drawn: &Self) {
-        let drawn = drawn.take();
-        if !drawn.is_empty() && lock(&self.kept).len() == Self::MAX {
-            self.untold.fetch_add(1, Ordering::Relaxed);
-        }
-        drawn.iter().for_each(|warning| self.add(format!("{document}: {warning}")));
-    }
-
-    /// The value of an expression, or a warning that names the setting it belongs to.
-    pub(crate) fn check<T>(
-        &self,
-        setting: impl std::fmt::Display,
-        result: Result<T, String>,
-    ) -> Option<T> {
-        result.map_err(|cause| self.add(format!("`{setting}` failed: {cause}"))).ok()
-    }
-
-    pub(crate) fn take(&self) -> Vec<String> {
-        let mut all = std::mem::take(&mut *lock(&self.kept));
-        let untold = self.untold.swap(0, Ordering::Relaxed);
-        all.extend((untold > 0).then(|| format!("and warnings about more documents: {untold}")));
-        all
-    }
 }

@@ -12,8 +12,8 @@ pub(crate) struct Footprint {
     /// Whether it needs to know who made a change.
     pub auth: bool,
     pub effects: Vec<Effect>,
-    /// For a rule that acts on edits: the stamps whose change it must see all the same.
-    pub stamps_read: Option<Vec<FieldPath>>,
+    /// Whether its work looks at the board alongside its first read, to save a round trip.
+    pub reads_board: bool,
 }
 
 /// Writes that share a cause and a place.

@@ -1,34 +1,41 @@
 //! The contract between the engine and a kind of rule.
+//!
+//! A kind is a `Spec` that compiles to a `Rule`. Most take one of two shapes, `once` or `follow`.
 
 mod authors;
 pub(crate) mod chain;
 mod claim;
 mod context;
 mod control;
+mod database;
 pub(crate) mod follow;
 mod footprint;
 pub(crate) mod once;
 mod report;
+mod requirements;
 mod rule_set;
 mod spec;
 mod upkeep;
+mod warnings;
 
+use async_trait::async_trait;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use crate::Result;
-use crate::kinds::Expire;
 use crate::route::Selection;
 
 pub(crate) use authors::{Difference, kind_of};
 pub(crate) use claim::{Claim, How, Outline};
-pub(crate) use context::{Cx, Database, Site, Warnings, duplicate};
+pub(crate) use context::{Cx, Site, duplicate};
 pub(crate) use control::{
     Board, Control, Generation, HEARTBEAT, Mode, PROPAGATION, Revision, Stage,
 };
+pub(crate) use database::Database;
 pub(crate) use footprint::{Creates, Effect, Fires, Footprint, Written};
 pub(crate) use report::listed;
 pub use report::{Outcome, Report};
+pub(crate) use requirements::{Requirements, Role};
 pub(crate) use rule_set::{Filing, Route, RuleSet};
 pub(crate) use spec::{
     Compiler, DEFAULT_DATABASE, OneOrMany, Problem, RuleKind, Settings, Spec, check_database,
@@ -36,10 +43,15 @@ pub(crate) use spec::{
 };
 pub(crate) use upkeep::{
     Audit, Check, Finding, Listing, Options, Position, Progress, Run, SNAPSHOT_AGE,
-    START_SCAN_LIMIT, Summary, Turn, Upkeep, backfill, is_small, verify,
+    START_SCAN_LIMIT, Summary, Turn, Upkeep, is_small,
 };
+pub(crate) use warnings::Warnings;
+
+/// For lines that are a rule's very effect, and so stay on when `RUST_LOG` quietens the rest.
+pub(crate) const LOG_TARGET: &str = "afterwrite::log";
 
 /// A built-in rule, or a Rust handler.
+#[async_trait]
 pub(crate) trait Rule: Send + Sync + 'static {
     fn footprint(&self, source: &Selection) -> Footprint;
 
@@ -51,19 +63,9 @@ pub(crate) trait Rule: Send + Sync + 'static {
         None
     }
 
-    /// For a rule that `sweep` applies.
-    fn expiry(&self) -> Option<&Expire> {
-        None
-    }
-
-    /// Whether it calls Firebase Auth.
-    fn needs_auth(&self) -> bool {
-        false
-    }
-
-    /// Whether its work checks for a pause alongside its first read, to save a round trip.
-    fn reads_control_itself(&self) -> bool {
-        false
+    /// For a kind that requires a sweep: does what is due, and counts the documents written.
+    async fn sweep(&self, _: Site<'_>, _: &Warnings, _: Progress<'_>) -> Result<u64> {
+        Ok(0)
     }
 }
 

@@ -1,10 +1,8 @@
-//! All of a service's rules and handlers, checked against each other.
+//! All of a service's rules and handlers.
 
-use std::collections::HashSet;
 use std::sync::{Arc, OnceLock};
 
-use super::{Claim, Footprint, Outline, Problem, Rule};
-use crate::config;
+use super::{Claim, Footprint, Outline, Requirements, Role, Rule};
 use crate::event::DocPath;
 use crate::route::{Captures, Router, Selection};
 use crate::store::bookkeeping::Id;
@@ -46,6 +44,7 @@ pub(crate) struct Route {
     pub line: Option<usize>,
     pub rule: Box<dyn Rule>,
     pub footprint: Footprint,
+    pub requires: Requirements,
     pub outline: Arc<Outline>,
     /// Whether its writes might trigger it again.
     pub on_cycle: bool,
@@ -75,6 +74,7 @@ impl Route {
             line,
             rule,
             footprint,
+            requires: Requirements::NONE,
             on_cycle: false,
             neighbours: Vec::new(),
             feeds: Vec::new(),
@@ -98,18 +98,7 @@ pub(crate) struct RuleSet {
 }
 
 impl RuleSet {
-    pub(crate) fn new(
-        mut routes: Vec<Route>,
-        default_database: String,
-        problems: &mut Vec<Problem>,
-    ) -> Self {
-        let mut names = HashSet::new();
-        for route in routes.iter().filter(|route| !names.insert(&route.name)) {
-            let message =
-                format!("the name `{}` is taken; each rule and handler needs its own", route.name);
-            problems.push(Problem::error(route.line, message));
-        }
-        config::analyse(&mut routes, problems);
+    pub(crate) fn new(routes: Vec<Route>, default_database: String) -> Self {
         let router = Router::new(routes.iter().map(|route| &route.source));
         // A default that no rule uses need not exist.
         let unused = routes.iter().all(|route| route.database != default_database);
@@ -148,6 +137,10 @@ impl RuleSet {
             );
             format!("there is no rule `{name}`; {fix}")
         })
+    }
+
+    pub(crate) fn needs(&self, role: Role) -> bool {
+        self.routes.iter().any(|route| route.requires.roles.contains(&role))
     }
 
     pub(crate) fn databases(&self) -> Vec<&str> {

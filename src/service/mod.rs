@@ -1,9 +1,10 @@
 //! The builder that a program starts from.
 
 mod test_bed;
+#[cfg(test)]
+mod tests;
 
 use std::path::PathBuf;
-use std::process::ExitCode;
 use std::sync::Arc;
 
 use axum::http::Extensions;
@@ -122,11 +123,6 @@ impl Service {
         Self { emulator: Some(host.into()), ..self }
     }
 
-    /// Runs the command that the program's arguments name: `serve`, `dev`, `triggers` and so on.
-    pub async fn run(self) -> ExitCode {
-        crate::cli::run(self).await
-    }
-
     /// The HTTP endpoint, to nest in a router of your own. Logging and shutdown are then yours.
     ///
     /// ```no_run
@@ -166,7 +162,7 @@ impl Service {
         for handler in self.handlers {
             config.routes.extend(handler.compile(&config.database, &states, &mut problems));
         }
-        let rules = RuleSet::new(config.routes, config.database, &mut problems);
+        let rules = config.link(&mut problems);
         if rules.routes.is_empty() && problems.is_empty() {
             problems.push(Problem::warning(None, "there are no rules, so nothing will happen"));
         }

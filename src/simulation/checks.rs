@@ -14,7 +14,7 @@ use crate::base::sync::lock;
 use crate::engine::upkeep;
 use crate::event::{Change, DocPath, Document};
 use crate::rule::{Check, Finding};
-use crate::store::bookkeeping::totals_root;
+use crate::store::bookkeeping::ledger_root;
 use crate::store::{At, Op, Query, Store, Write};
 use crate::value::{FieldPath, Fields, Value, fields};
 
@@ -107,7 +107,7 @@ pub(super) async fn live_bookkeeping(world: &World, rules: Rules) -> Vec<DocPath
         for route in &engine.rules.routes {
             engine.site(route).preview().await.unwrap();
             all.extend(
-                below(world, Some(totals_root(route.id()))).await.into_iter().map(|d| d.path),
+                below(world, Some(ledger_root(route.id()))).await.into_iter().map(|d| d.path),
             );
         }
     }

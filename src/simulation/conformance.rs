@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::dev::{self, Emulator};
-use crate::engine::metrics::Metrics;
 use crate::event::{DocPath, Document};
 use crate::route::Pattern;
 use crate::store::*;
@@ -40,7 +39,7 @@ async fn the_store_in_memory_forgets_after_an_hour() {
 }
 
 async fn conforms(empty: impl Fn(usize) -> Arc<dyn Store>) {
-    let db = |index| Db::new(empty(index), &Metrics::new(), Purpose::Rule);
+    let db = |index| Db::new(empty(index), Bill::default());
     a_failed_guard_fails_the_whole_commit(&db(0)).await;
     only_a_real_change_moves_the_update_time(&db(1)).await;
     a_merge_touches_only_its_fields(&db(2)).await;

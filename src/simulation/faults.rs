@@ -9,7 +9,8 @@ use futures::StreamExt;
 use tokio::time::sleep;
 
 use crate::event::{BOOKKEEPING, DocPath, Document};
-use crate::store::bookkeeping::{EVENTS, GROUPS, MEMBERS};
+use crate::kinds::aggregate::{GROUPS, MEMBERS};
+use crate::store::bookkeeping::EVENTS;
 use crate::store::{
     At, Guard, Memory, Query, Rows, Snapshot, Store, StoreError, StoreResult, TransactionId, Write,
 };

@@ -50,7 +50,7 @@ fn seeds() -> std::ops::Range<u64> {
 }
 
 fn passes(seed: u64, sabotage: Sabotage) -> bool {
-    catch_unwind(|| run(seed, sabotage)).is_ok()
+    catch_unwind(|| run(seed, sabotage)).inspect_err(|_| println!("seed {seed} fails")).is_ok()
 }
 
 #[test]

@@ -14,32 +14,14 @@ use crate::{Error, Result};
 /// The format version, which every document carries as `v`.
 const FORMAT: i64 = 1;
 
-// A TTL policy covers every collection of one name, so these must be nobody else's.
+// A TTL policy covers every collection of one name, so these, and a kind's own, must be nobody else's.
 pub(crate) const EVENTS: &str = "_afterwrite_events";
-pub(crate) const GROUPS: &str = "_afterwrite_groups";
-pub(crate) const MEMBERS: &str = "_afterwrite_members";
 pub(crate) const FAILED: &str = "_afterwrite_failed";
 pub(crate) const CHUNKS: &str = "_afterwrite_chunks";
-pub(crate) const IMPORTED: &str = "_afterwrite_imported";
 
 /// In a dedup document whose work is unfinished: how far that has come.
 pub(crate) const POSITION: &str = "copiedUpTo";
 pub(crate) const EXPIRE_AT: &str = "expireAt";
-/// The collections whose documents go once `expireAt` has passed.
-pub(crate) const EXPIRING: [&str; 2] = [EVENTS, MEMBERS];
-/// Fields that rise steadily, which would cap an indexed collection's write rate, or are large.
-pub(crate) const UNINDEXED: [(&str, &str); 10] = [
-    (EVENTS, "time"),
-    (EVENTS, "changedAt"),
-    (EVENTS, "document"),
-    (EVENTS, "latest"),
-    (MEMBERS, "time"),
-    (MEMBERS, "source"),
-    (GROUPS, "totals"),
-    (GROUPS, "times"),
-    (IMPORTED, "times"),
-    (CHUNKS, "data"),
-];
 
 /// How long an event is remembered. Eventarc gives up after one day.
 pub(crate) const RETENTION: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -56,8 +38,8 @@ pub(crate) fn mark_path(rule: &str, id: &str) -> DocPath {
     DocPath::bookkeeping(&format!("rule.{rule}")).child(EVENTS, id)
 }
 
-/// The parent of one generation of an aggregate's groups.
-pub(crate) fn totals_root(Id { rule, generation }: Id) -> DocPath {
+/// The parent of what one generation keeps for as long as it lasts, such as totals.
+pub(crate) fn ledger_root(Id { rule, generation }: Id) -> DocPath {
     DocPath::bookkeeping(&format!("totals.{rule}.{generation}"))
 }
 

@@ -3,18 +3,18 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
+use prometheus_client::metrics::counter::Counter;
 
 use super::{At, Query, Rows, Snapshot, Store, StoreError, StoreResult, TransactionId, Write};
-use crate::engine::metrics::{Bill, Metrics};
 use crate::event::{DocPath, Document};
 use crate::value::Timestamp;
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Purpose {
-    /// The work of rules and handlers.
-    Rule,
-    /// Following which rules are paused or starting.
-    Control,
+/// What Firestore bills, and the commits that it refused.
+#[derive(Clone, Default)]
+pub(crate) struct Bill {
+    pub reads: Counter,
+    pub writes: Counter,
+    pub conflicts: Counter,
 }
 
 #[derive(Clone)]
@@ -24,8 +24,8 @@ pub(crate) struct Db {
 }
 
 impl Db {
-    pub(crate) fn new(store: Arc<dyn Store>, metrics: &Metrics, purpose: Purpose) -> Self {
-        Self { store, bill: metrics.bill(purpose) }
+    pub(crate) fn new(store: Arc<dyn Store>, bill: Bill) -> Self {
+        Self { store, bill }
     }
 
     pub(crate) fn now(&self) -> Timestamp {

@@ -20,7 +20,7 @@ use crate::value::Timestamp;
 pub(crate) use self::firestore::{Credentials, Firestore};
 pub(crate) use batcher::{Batcher, Lease, Weighed};
 pub(crate) use conflicts::Conflicts;
-pub(crate) use db::{Db, Purpose};
+pub(crate) use db::{Bill, Db};
 pub(crate) use memory::Memory;
 pub(crate) use query::{Cursor, Filter, Query};
 pub use query::{Direction, Operator};

@@ -7,6 +7,7 @@ mod faults;
 mod handlers;
 mod harness;
 mod intake;
+mod layers;
 mod operation;
 mod rules;
 mod stored;

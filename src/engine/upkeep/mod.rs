@@ -8,18 +8,59 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::Engine;
-use crate::rule::{Check, Options, Progress, Route, Summary, Upkeep, listed};
+use crate::base::error::Fate;
+use crate::base::sync::pause_briefly;
+use crate::rule::{
+    Audit, Check, Finding, Options, Progress, Route, Run, Site, Summary, Upkeep, listed,
+};
 use crate::{Error, Result};
 
-pub(crate) use crate::rule::{backfill, verify};
 pub(crate) use pause::{pause, resume};
 pub(crate) use start::Starter;
 pub(crate) use sweep::{SweepOptions, sweep};
 
+/// Failures in a row, without progress, after which a backfill gives up.
+const TRIES: u32 = 6;
+/// The same for a start, which events are waiting for.
+const TRIES_AT_START: u32 = 3;
 /// Writes that go on can keep every pass busy, so after this many `verify` decides.
 const PASSES_PER_CHECK: usize = 8;
 /// Firestore nests collections 100 deep.
 const MAX_PASSES: usize = 13 * PASSES_PER_CHECK;
+
+pub(crate) async fn backfill(
+    site: Site<'_>,
+    upkeep: &dyn Upkeep,
+    options: Options,
+    progress: Progress<'_>,
+) -> Result<Summary> {
+    let mut run = Run::begin(site, options, progress).await?;
+    let tries = if options.automatic { TRIES_AT_START } else { TRIES };
+    let (mut failures, mut stuck_at) = (0, None);
+    while let Err(error) = upkeep.backfill(&mut run).await {
+        let position = Some(run.position().clone());
+        failures = if position == stuck_at { failures + 1 } else { 1 };
+        if error.fate != Fate::Transient || failures == tries {
+            return Err(error);
+        }
+        stuck_at = position;
+        pause_briefly(failures).await;
+    }
+    run.finish().await
+}
+
+/// Passes each finding to `sink`, and returns the notes.
+pub(crate) async fn verify(
+    site: Site<'_>,
+    upkeep: &dyn Upkeep,
+    check: Check,
+    sink: &(dyn Fn(Finding) + Sync),
+    progress: Progress<'_>,
+) -> Result<Vec<String>> {
+    let mut audit = Audit::begin(site, check, sink, progress).await?;
+    upkeep.verify(&mut audit).await?;
+    Ok(audit.into_notes())
+}
 
 /// Backfills each rule, and again if another then corrects what it reads, so that one run leaves
 /// all right even where no service is there to take the events.

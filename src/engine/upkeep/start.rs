@@ -50,7 +50,7 @@ struct Slot {
 struct Known {
     /// The start that this instance has dealt with.
     settled: Option<Timestamp>,
-    /// Taking totals that it cannot fill would only stop their holder from showing any.
+    /// Taking fields that it cannot fill would only stop their holder from keeping them.
     too_large_to_take: bool,
     /// The last sign of missed events that it has warned of.
     warned: Option<Timestamp>,
@@ -196,8 +196,8 @@ impl Engine {
 
     async fn can_take(&self, site: Site<'_>) -> Result<bool> {
         let (id, board) = (site.route.id(), site.database.control.current().await?);
-        let has_totals = board.generation(id).is_some_and(Generation::has_totals);
-        if !has_totals || board.holders(id).next().is_none() {
+        let has_ledger = board.generation(id).is_some_and(Generation::has_ledger);
+        if !has_ledger || board.holders(id).next().is_none() {
             return Ok(true);
         }
         let _turn = self.starter.scans.acquire().await;
@@ -248,13 +248,12 @@ impl Engine {
     }
 }
 
-/// Timestamps go before those who write to their documents, and inputs before what reads them.
 fn goes_before(other: &Route, route: &Route, upkeep: &dyn Upkeep) -> bool {
     let Some(turn) = other.rule.upkeep().map(Upkeep::turn) else { return false };
     let written = || route.outline.claims.iter().any(|claim| claim.place.overlaps(&other.source));
     other.database == route.database
         && turn < upkeep.turn()
-        && (other.feeds.contains(&route.name) || turn == Turn::Timestamps && written())
+        && (other.feeds.contains(&route.name) || turn == Turn::First && written())
 }
 
 fn warn_of_waiting(Route { name, .. }: &Route) {

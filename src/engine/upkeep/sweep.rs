@@ -1,16 +1,16 @@
-//! Applies `expire` rules, and deletes bookkeeping that is expired or belongs to no live rule.
+//! Does the work that rules have for a schedule, and deletes bookkeeping that is expired or belongs to no live rule.
 
 use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::Result;
 use crate::engine::Engine;
 use crate::event::Document;
 use crate::rule::{Board, Database, Generation, Mode, Progress, Route, Stage, Warnings, is_small};
-use crate::store::bookkeeping::{self, EXPIRE_AT, EXPIRING, Id};
+use crate::store::bookkeeping::{self, EXPIRE_AT, Id};
 use crate::store::{At, Conflicts, Db, Guard, Query, Scan, Write};
 use crate::value::Value;
+use crate::{Result, config};
 
 const GRACE: Duration = Duration::from_secs(3600);
 
@@ -43,10 +43,8 @@ pub(crate) async fn sweep(
     let (mut swept, problems) = (Swept::default(), Warnings::default());
     for route in &engine.rules.routes {
         let site = engine.site(route);
-        if let Some(expire) = route.rule.expiry()
-            && !site.preview().await?.is_paused(route.filing.name())
-        {
-            swept.expired_documents += expire.apply(site, &problems, progress).await?;
+        if route.requires.sweep && !site.preview().await?.is_paused(route.filing.name()) {
+            swept.expired_documents += route.rule.sweep(site, &problems, progress).await?;
         }
     }
     for (name, database) in engine.databases() {
@@ -55,7 +53,7 @@ pub(crate) async fn sweep(
             engine.site(route).preview().await?;
         }
         leftovers(database, &routes.collect::<Vec<_>>(), options, &mut swept, progress).await?;
-        for collection in EXPIRING.into_iter().filter(|_| !options.leave_to_ttl) {
+        for collection in config::expiring().into_iter().filter(|_| !options.leave_to_ttl) {
             // Unfiltered: a filter would need an index, which a steadily rising field must not have.
             let (query, now) = (Query::below(None, Some(collection)), database.db.now());
             let expired = |document: &Document| {
@@ -108,7 +106,7 @@ async fn leftovers(
             _ if is_named(id) => true,
             _ if !is_idle => false,
             _ if is_replaced(&board, id, generation, configured) => true,
-            Some(outline) if options.grace.is_some() && generation.has_totals() => {
+            Some(outline) if options.grace.is_some() && generation.has_ledger() => {
                 !generation.large && is_small(&database.db, &outline.source).await?
             }
             _ => false,
@@ -127,14 +125,14 @@ async fn leftovers(
     };
     for (id, generation) in database.control.update(retire).await?.generations() {
         if generation.retired {
-            let totals = Query::below(Some(bookkeeping::totals_root(id)), None);
-            swept.leftover_bookkeeping += delete(&database.db, totals, |_| true, progress).await?;
+            let ledger = Query::below(Some(bookkeeping::ledger_root(id)), None);
+            swept.leftover_bookkeeping += delete(&database.db, ledger, |_| true, progress).await?;
             let checkpoint = Write::delete(bookkeeping::checkpoint_path(id));
             database.db.commit(vec![checkpoint]).await?;
             let forget =
                 |board: &mut Board| board.forget(|other, found| other == id && found.retired);
             database.control.update(forget).await?;
-        } else if is_foreign(id) && generation.has_totals() {
+        } else if is_foreign(id) && generation.has_ledger() {
             swept.kept.push(id.rule.to_owned());
         }
     }

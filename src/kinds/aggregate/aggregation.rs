@@ -9,9 +9,11 @@ use crate::event::{DocPath, Document};
 use crate::expr::{Expr, Scope, Template};
 use crate::route::Captures;
 use crate::rule::{Filing, Warnings};
-use crate::store::bookkeeping::{self, GROUPS, Id, MEMBERS};
+use crate::store::bookkeeping::{self, Id};
 use crate::value::{FieldPath, Value};
 
+pub(crate) const GROUPS: &str = "_afterwrite_groups";
+pub(crate) const MEMBERS: &str = "_afterwrite_members";
 pub(super) const SHARDS: &str = "shards";
 
 #[derive(Debug)]
@@ -49,7 +51,7 @@ impl Aggregation {
 
     /// The parent of this generation's groups.
     pub(super) fn root(&self) -> DocPath {
-        bookkeeping::totals_root(self.id())
+        bookkeeping::ledger_root(self.id())
     }
 
     /// The fields of a source that matter.

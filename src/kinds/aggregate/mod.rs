@@ -15,5 +15,6 @@ mod spec;
 mod sum;
 mod totals;
 
-pub(crate) use queue::Queues;
+#[cfg(test)]
+pub(crate) use aggregation::{GROUPS, MEMBERS};
 pub(super) use spec::{AggregateSpec, CounterSpec};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::aggregation::{Aggregation, GroupId, Membership, SHARDS};
 use super::function::Function;
 use super::ledger::Member;
-use super::queue::{Done, Entry, Job, Origin, Task, Verdict};
+use super::queue::{Done, Entry, Job, Origin, Queues, Task, Verdict};
 use crate::event::{DocPath, Kind, Version};
 use crate::route::{Glob, Pattern, Selection};
 use crate::rule::{
@@ -104,7 +104,7 @@ impl Aggregate {
             groups.iter().any(|group| cx.may_loop(&group.target) || cx.may_loop(&group.shown_in()));
         let depth = if may_loop { Some(cx.next_depth().await?) } else { None };
         let job = |group: &GroupId| Job { group: group.clone(), task: task(&group.target), depth };
-        let done = cx.site.database.queues.apply(groups.iter().map(job).collect()).await;
+        let done = Queues::of(cx.site.database).apply(groups.iter().map(job).collect()).await;
         // A failure that may pass comes first: parking would acknowledge the event.
         if let Some(error) =
             done.iter().filter_map(|done| done.as_ref().err()).min_by_key(|error| !error.is_retry())
@@ -190,7 +190,12 @@ impl Rule for Aggregate {
             },
             exclusive: true,
         };
-        Footprint { on: Kind::ALL.to_vec(), effects: vec![effect], ..Footprint::default() }
+        Footprint {
+            on: Kind::ALL.to_vec(),
+            effects: vec![effect],
+            reads_board: true,
+            ..Footprint::default()
+        }
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
@@ -214,9 +219,5 @@ impl Rule for Aggregate {
 
     fn upkeep(&self) -> Option<&dyn Upkeep> {
         Some(self)
-    }
-
-    fn reads_control_itself(&self) -> bool {
-        true
     }
 }

@@ -5,14 +5,20 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::aggregation::Aggregation;
+use super::aggregation::{Aggregation, GROUPS, MEMBERS};
 use super::function::Function;
 use super::rule::Aggregate;
 use crate::base::text::squeezed;
-use crate::rule::{Compiler, Rule, Settings, Spec};
+use crate::rule::{Compiler, Requirements, Rule, Settings, Spec};
 use crate::value::FieldPath;
 
 const MAX_SHARDS: u32 = 500;
+
+const REQUIRES: Requirements = Requirements {
+    expiring: &[MEMBERS],
+    unindexed: &[(MEMBERS, "time"), (MEMBERS, "source"), (GROUPS, "totals"), (GROUPS, "times")],
+    ..Requirements::NONE
+};
 
 macro_rules! spec {
     ($(#[$doc:meta])* $name:ident $required:tt { $($own:tt)* }) => {
@@ -64,6 +70,7 @@ spec! {
 
 impl Spec for CounterSpec {
     const KIND: &str = "counter";
+    const REQUIRES: Requirements = REQUIRES;
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         let field = compiler.field("field", self.field.as_deref().unwrap_or("count"));
@@ -74,6 +81,7 @@ impl Spec for CounterSpec {
 
 impl Spec for AggregateSpec {
     const KIND: &str = "aggregate";
+    const REQUIRES: Requirements = REQUIRES;
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         let fields = compiler.settings("fields", &self.fields, |text, names| {

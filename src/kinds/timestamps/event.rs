@@ -1,11 +1,10 @@
 //! The stamps that a change calls for.
 
 use super::imported::{Era, Sighting, Witness};
-use super::scan::Survey;
 use super::{Stamps, Timestamps};
 use crate::Result;
 use crate::event::Document;
-use crate::rule::follow::{self, Decision, Needs};
+use crate::rule::follow::{self, Decision};
 use crate::rule::{Cx, Difference, How, Outcome, Plan, Report};
 use crate::value::{FieldPath, Timestamp};
 
@@ -78,7 +77,7 @@ impl Step<'_> {
         let wanted = Stamps { created: Some(created), updated };
         match rule.edits(after, wanted) {
             edits if edits.is_empty() => Ok(Outcome::Unchanged.because("the timestamps are right")),
-            edits => follow::settle(cx, edits, |current| self.catch_up(current, wanted)).await,
+            edits => follow::put_right(cx, edits, |current| self.catch_up(current, wanted)).await,
         }
     }
 
@@ -106,9 +105,7 @@ impl Step<'_> {
     async fn catch_up(self, current: Document, mut wanted: Stamps) -> Result<Decision> {
         let Self { rule, cx, after, .. } = self;
         if !cx.change.timed {
-            let board = cx.site.database.control.current().await?;
-            let survey = Survey { rule, site: cx.site, board, witness: Witness::Scan };
-            return survey.of(&current, cx.params, &cx.warnings).await.map(Decision::Write);
+            return Decision::by(rule, cx, current).await;
         }
         let stale = || Ok(Decision::Stop(Outcome::Stale.because("the document has changed since")));
         if !(current.create_time..=current.update_time).contains(&after.update_time) {

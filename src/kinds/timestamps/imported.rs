@@ -7,9 +7,11 @@ use serde::{Deserialize, Serialize};
 use crate::Result;
 use crate::base::hash;
 use crate::event::{DocPath, Document};
-use crate::store::bookkeeping::{self, IMPORTED};
+use crate::store::bookkeeping;
 use crate::store::{Conflicts, Db, Guard, Write};
 use crate::value::{FieldPath, Timestamp};
+
+pub(super) const COLLECTION: &str = "_afterwrite_imported";
 
 /// One stamp of a document that is older than the rule.
 pub(super) struct Era {
@@ -50,7 +52,7 @@ impl Era {
         // With the create time, since a document that is created anew has nothing imported.
         let created = document.create_time.as_micros().to_string();
         let id = hash::id([document.path.as_str(), &created, &field.to_string()]);
-        Self { began, scanned, record: DocPath::bookkeeping("stamps").child(IMPORTED, &id) }
+        Self { began, scanned, record: DocPath::bookkeeping("stamps").child(COLLECTION, &id) }
     }
 
     /// The stamp of the earliest version known, `seen` included.

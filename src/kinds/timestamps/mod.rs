@@ -4,21 +4,19 @@ mod event;
 mod imported;
 mod scan;
 
-use async_trait::async_trait;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::Result;
-use crate::event::{Document, Kind};
+use crate::event::Document;
 use crate::route::Selection;
+use crate::rule::follow::{self, Follow};
 use crate::rule::{
-    Audit, Board, Compiler, Cx, Difference, Effect, Fires, Footprint, How, OneOrMany, Plan, Rule,
-    Run, Site, Spec, Turn, Upkeep, Written, follow,
+    Board, Compiler, Cx, Difference, Effect, Fires, How, OneOrMany, Plan, Requirements, Rule, Site,
+    Spec, Turn, Written,
 };
 use crate::store::Edits;
 use crate::value::{FieldPath, Timestamp, Value};
-use imported::Witness;
-use scan::Survey;
 
 /// Keeps each document's create time, and the commit time of its last change.
 #[derive(Default, Deserialize, JsonSchema)]
@@ -41,6 +39,8 @@ enum FieldOrSwitch {
 
 impl Spec for TimestampsSpec {
     const KIND: &str = "timestamps";
+    const REQUIRES: Requirements =
+        Requirements { unindexed: &[(imported::COLLECTION, "times")], ..Requirements::NONE };
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         let mut field = |key, given, default| match given {
@@ -67,12 +67,8 @@ impl Spec for TimestampsSpec {
             |field: &Option<FieldPath>| field.as_ref().map(ToString::to_string).unwrap_or_default();
         let generation =
             compiler.generation([Self::KIND.to_owned(), name(&created), name(&updated)]);
-        Some(Box::new(Timestamps {
-            created,
-            updated,
-            ignore: compiler.fields("ignore", &self.ignore),
-            generation,
-        }))
+        let ignore = compiler.fields("ignore", &self.ignore);
+        Some(follow::rule(Timestamps { created, updated, ignore }, generation))
     }
 }
 
@@ -80,7 +76,6 @@ struct Timestamps {
     created: Option<FieldPath>,
     updated: Option<FieldPath>,
     ignore: Vec<FieldPath>,
-    generation: String,
 }
 
 /// The two stamps, where they are timestamps.
@@ -144,9 +139,11 @@ impl Timestamps {
     }
 }
 
-impl Rule for Timestamps {
-    fn footprint(&self, source: &Selection) -> Footprint {
-        let effect = Effect {
+impl Follow for Timestamps {
+    const TURN: Turn = Turn::First;
+
+    fn effects(&self, source: &Selection) -> Vec<Effect> {
+        vec![Effect {
             // What other rules write never moves a stamp.
             fires: Fires::On(Vec::new()),
             certain: true,
@@ -154,38 +151,10 @@ impl Rule for Timestamps {
             fields: self.own_fields().map(|(field, how)| Written::any(field, how)).collect(),
             exclusive: true,
             ..Effect::default()
-        };
-        let on = vec![Kind::Created, Kind::Updated];
-        Footprint { on, effects: vec![effect], ..Footprint::default() }
+        }]
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
         event::plan(self, cx)
-    }
-
-    fn upkeep(&self) -> Option<&dyn Upkeep> {
-        Some(self)
-    }
-}
-
-#[async_trait]
-impl Upkeep for Timestamps {
-    fn generation(&self) -> &str {
-        &self.generation
-    }
-
-    fn turn(&self) -> Turn {
-        Turn::Timestamps
-    }
-
-    async fn backfill(&self, run: &mut Run<'_>) -> Result {
-        let survey =
-            Survey { rule: self, site: run.site, board: run.board.clone(), witness: Witness::Scan };
-        follow::backfill(run, &survey).await
-    }
-
-    async fn verify(&self, audit: &mut Audit<'_>) -> Result {
-        let (site, board) = (audit.site, audit.board.clone());
-        follow::verify(audit, &Survey { rule: self, site, board, witness: Witness::Reader }).await
     }
 }

@@ -1,6 +1,5 @@
 //! The stamps that a document should have when no event says so.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -10,7 +9,7 @@ use super::{Stamps, Timestamps};
 use crate::Result;
 use crate::event::Document;
 use crate::route::Captures;
-use crate::rule::follow::Needs;
+use crate::rule::follow::{Needs, Survey};
 use crate::rule::{Board, How, PROPAGATION, Site, Warnings};
 use crate::store::Edits;
 use crate::value::Timestamp;
@@ -18,29 +17,37 @@ use crate::value::Timestamp;
 /// How far back earlier versions are read. Firestore keeps them for an hour.
 const HISTORY: Duration = Duration::from_secs(55 * 60);
 
-pub(super) struct Survey<'a> {
-    pub rule: &'a Timestamps,
-    pub site: Site<'a>,
-    pub board: Arc<Board>,
-    pub witness: Witness,
-}
-
 #[async_trait]
-impl Needs for Survey<'_> {
-    async fn of(&self, document: &Document, _: &Captures, warnings: &Warnings) -> Result<Edits> {
-        let created = Some(self.created(document).await?);
-        let updated = match self.rule.updated {
-            Some(_) => Some(self.updated(document, warnings).await?),
+impl Needs for Timestamps {
+    async fn of(
+        &self,
+        survey: &Survey<'_>,
+        document: &Document,
+        _: &Captures,
+        warnings: &Warnings,
+    ) -> Result<Edits> {
+        let witness = if survey.may_write { Witness::Scan } else { Witness::Reader };
+        let inquiry = Inquiry { rule: self, site: survey.site, board: &survey.board, witness };
+        let created = Some(inquiry.created(document).await?);
+        let updated = match self.updated {
+            Some(_) => Some(inquiry.updated(document, warnings).await?),
             None => None,
         };
-        Ok(self.rule.edits(document, Stamps { created, updated }))
+        Ok(self.edits(document, Stamps { created, updated }))
     }
 }
 
-impl Survey<'_> {
+struct Inquiry<'a> {
+    rule: &'a Timestamps,
+    site: Site<'a>,
+    board: &'a Board,
+    witness: Witness,
+}
+
+impl Inquiry<'_> {
     async fn created(&self, document: &Document) -> Result<Timestamp> {
         let (stamp, own) = (self.rule.stamps(document).created, document.create_time);
-        let Some(era) = self.rule.era(&self.board, document, How::Created) else { return Ok(own) };
+        let Some(era) = self.rule.era(self.board, document, How::Created) else { return Ok(own) };
         let is_of_interest = match era.scanned {
             true => stamp != Some(own),
             // The event of a change that hid an imported stamp may still come, and needs a record
@@ -55,7 +62,7 @@ impl Survey<'_> {
     }
 
     async fn updated(&self, document: &Document, warnings: &Warnings) -> Result<Timestamp> {
-        let era = self.rule.era(&self.board, document, How::Updated);
+        let era = self.rule.era(self.board, document, How::Updated);
         let (shown, mut trusted) =
             (self.rule.stamps(document).updated, self.rule.plausible_stamp(document));
         if let (Some(era), Some(_), None) = (&era, shown, trusted) {

@@ -56,7 +56,7 @@ impl Planned {
                 let writes = planned.into_iter().flat_map(|p| p.target.into_iter().chain(p.marks));
                 let writes: Vec<_> = writes.collect();
                 let only_dedup_is_new = writes.iter().all(|write| write.guard != Guard::Missing);
-                let writes = cx.chained([cx.dedup()].into_iter().chain(writes).collect()).await?;
+                let writes = cx.once(writes).await?;
                 let committed = cx.db().commit(writes).await;
                 if committed == Err(StoreError::Exists) && only_dedup_is_new {
                     return Ok(duplicate());

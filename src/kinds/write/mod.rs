@@ -11,11 +11,12 @@ use serde::Deserialize;
 use crate::event::{DocPath, Kind};
 use crate::expr::{Expr, Template};
 use crate::route::Selection;
-use crate::rule::once::{Occasion, On};
+use crate::rule::once::{Act, Inputs, Occasion, On};
 use crate::rule::{
-    Compiler, Creates, Cx, Effect, Footprint, Outcome, Plan, Rule, Settings, Spec, Written,
+    Compiler, Creates, Cx, Effect, Outcome, Plan, Requirements, Rule, Settings, Spec, Written,
 };
 use crate::store::Edit;
+use crate::store::bookkeeping::EVENTS;
 use crate::value::FieldPath;
 use action::Action;
 use commit::Planned;
@@ -41,10 +42,13 @@ pub(super) struct WriteSpec {
 impl Spec for WriteSpec {
     const KIND: &str = "write";
     const SEES_CHANGE: bool = true;
+    const REQUIRES: Requirements = Requirements {
+        unindexed: &[(EVENTS, "changedAt"), (EVENTS, "latest")],
+        ..Requirements::NONE
+    };
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
-        Some(Box::new(WriteRule {
-            occasion: Occasion::compile(compiler, self.on, self.when.as_deref()),
+        Some(Occasion::compile(compiler, self.on, self.when.as_deref()).then(WriteRule {
             target: self.target.and_then(|text| compiler.target(&text)),
             create_target: self.create_target,
             fields: compiler.settings("set", &self.set, Action::parse),
@@ -53,7 +57,6 @@ impl Spec for WriteSpec {
 }
 
 struct WriteRule {
-    occasion: Occasion,
     target: Option<Template>,
     create_target: Option<bool>,
     fields: Vec<(FieldPath, Action)>,
@@ -95,17 +98,17 @@ fn takes_away(step: &Step) -> bool {
     }
 }
 
-impl Rule for WriteRule {
-    fn footprint(&self, source: &Selection) -> Footprint {
+impl Act for WriteRule {
+    fn effect(&self, source: &Selection) -> Option<Effect> {
         let restless =
             self.target_is_fresh() || self.fields.iter().any(|(_, action)| action.is_restless());
-        let reads = self.exprs().chain(self.occasion.condition()).flat_map(Expr::fields).cloned();
+        let reads = self.exprs().flat_map(Expr::fields).cloned();
         let written = |(path, action): &(FieldPath, Action)| Written {
             path: path.clone(),
             how: action.how(),
             constant: action.constant(),
         };
-        let effect = Effect {
+        Some(Effect {
             reads: (!restless).then(|| reads.collect()),
             certain: !self.target.as_ref().is_some_and(Template::reads_fields),
             place: Some(
@@ -120,14 +123,14 @@ impl Rule for WriteRule {
                 _ => Creates::IfMissing,
             },
             ..Effect::default()
-        };
-        self.occasion.footprint(Some(effect), self.exprs())
+        })
+    }
+
+    fn inputs(&self) -> Inputs<'_> {
+        Inputs { exprs: self.exprs().collect(), ..Inputs::default() }
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
-        if let Some(report) = self.occasion.declines(cx) {
-            return Plan::Done(report);
-        }
         let targets = match &self.target {
             Some(target) => {
                 cx.warnings.check("target", target.documents(&cx.scope())).unwrap_or_default()

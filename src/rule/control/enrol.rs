@@ -15,6 +15,9 @@ pub(crate) struct Revision<'a> {
     pub is_new: bool,
 }
 
+/// Names that a rule could be filed under, best first.
+type Choice<'a> = &'a dyn Fn(&Route) -> Vec<String>;
+
 impl Revision<'_> {
     /// Settles, for the life of the process, the name that each rule is filed under.
     pub(crate) fn file(&self, board: &Board) {
@@ -57,7 +60,7 @@ impl Revision<'_> {
             let same = board.generations().filter(|(id, _)| id.generation == route.generation);
             same.map(|(id, _)| id.rule.to_owned()).collect()
         };
-        let choices: [&dyn Fn(&Route) -> Vec<String>; 5] = [
+        let choices: [Choice; 5] = [
             &|route| Vec::from_iter(route.filing.settled().map(str::to_owned)),
             &|route| twins(route).into_iter().filter(|twin| is_of(twin, route)).collect(),
             &twins,
@@ -199,7 +202,7 @@ impl Board {
         }
         self.served.extend(revision.service.map(|service| (service.to_owned(), now)));
         self.forget(|_, generation| {
-            !generation.has_totals()
+            !generation.has_ledger()
                 && generation.is_absent()
                 && now.since(generation.seen) > RETENTION
         });
@@ -246,7 +249,7 @@ impl Board {
 
 impl Generation {
     /// Whether it may have bookkeeping that only `sweep` deletes.
-    pub(crate) fn has_totals(&self) -> bool {
+    pub(crate) fn has_ledger(&self) -> bool {
         self.outline.is_none() || self.claims().any(|claim| claim.how == How::Total)
     }
 }

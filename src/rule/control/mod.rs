@@ -3,8 +3,6 @@
 mod board;
 mod enrol;
 mod stored;
-#[cfg(test)]
-mod tests;
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;

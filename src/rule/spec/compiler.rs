@@ -11,7 +11,7 @@ use super::shapes;
 use crate::base::text::{self, suggest};
 use crate::expr::{Expr, Template, Vocabulary};
 use crate::route::{Glob, Pattern, Segment, Selection};
-use crate::rule::{Filing, OneOrMany, Problem, Route, Rule, Settings};
+use crate::rule::{Filing, OneOrMany, Problem, Requirements, Route, Rule, Settings};
 use crate::value::FieldPath;
 
 /// The keys of one kind of rule. Each has a default, so that one error hides no other;
@@ -20,6 +20,7 @@ pub(crate) trait Spec: DeserializeOwned + JsonSchema + Default {
     const KIND: &str;
     /// Whether its expressions see `before`, `after` and `event`.
     const SEES_CHANGE: bool = false;
+    const REQUIRES: Requirements = Requirements::NONE;
 
     /// `None` only after an error was reported.
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>>;
@@ -40,6 +41,7 @@ struct Common {
 /// A `Spec`, without its type.
 pub(crate) struct RuleKind {
     pub name: &'static str,
+    pub requires: Requirements,
     sees_change: bool,
     own_schema: fn(&mut SchemaGenerator) -> schemars::Schema,
     compile: fn(&mut Compiler) -> Option<Box<dyn Rule>>,
@@ -49,6 +51,7 @@ impl RuleKind {
     pub(crate) const fn of<S: Spec>() -> Self {
         Self {
             name: S::KIND,
+            requires: S::REQUIRES,
             sees_change: S::SEES_CHANGE,
             own_schema: S::json_schema,
             compile: |compiler| compiler.read::<S>().compile(compiler),
@@ -134,14 +137,9 @@ impl<'a> Compiler<'a> {
                 self.generation([kind.name.to_owned(), keys])
             }
         };
-        Some(Route::new(
-            self.filing,
-            generation,
-            &self.database,
-            self.source,
-            Some(self.line),
-            rule,
-        ))
+        let route =
+            Route::new(self.filing, generation, &self.database, self.source, Some(self.line), rule);
+        Some(Route { requires: kind.requires, ..route })
     }
 
     fn check_keys(&mut self, kind: &RuleKind) {

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 use super::run::Left;
 use crate::Result;
 use crate::event::DocPath;
-use crate::rule::{Board, Mode, Progress, SNAPSHOT_AGE, Site, Stage, Upkeep, Warnings};
+use crate::rule::{Board, Mode, Progress, SNAPSHOT_AGE, Site, Stage, Warnings};
 use crate::store::At;
 use crate::value::{FieldPath, Timestamp, Value};
 
@@ -63,35 +63,27 @@ pub(crate) struct Audit<'a> {
     progress: Progress<'a>,
 }
 
-/// Passes each finding to `sink`, and returns the notes.
-pub(crate) async fn verify(
-    site: Site<'_>,
-    upkeep: &dyn Upkeep,
-    check: Check,
-    sink: &(dyn Fn(Finding) + Sync),
-    progress: Progress<'_>,
-) -> Result<Vec<String>> {
-    let mut audit = Audit {
-        site,
-        check,
-        board: Arc::new(site.preview().await?),
-        left: Left::default(),
-        notes: Warnings::default(),
-        snapshot: None,
-        patience: Instant::now(),
-        sink,
-        progress,
-    };
-    match audit.board.mode(site.route.id()) {
-        Mode::Current(Stage::Ready) => {}
-        Mode::Paused => audit.notes.add("the rule is paused; `resume` backfills it".into()),
-        _ => audit.notes.add("the rule waits for `backfill`".into()),
+impl<'a> Audit<'a> {
+    pub(crate) async fn begin(
+        site: Site<'a>,
+        check: Check,
+        sink: &'a (dyn Fn(Finding) + Sync),
+        progress: Progress<'a>,
+    ) -> Result<Self> {
+        let (board, notes) = (Arc::new(site.preview().await?), Warnings::default());
+        match board.mode(site.route.id()) {
+            Mode::Current(Stage::Ready) => {}
+            Mode::Paused => notes.add("the rule is paused; `resume` backfills it".into()),
+            _ => notes.add("the rule waits for `backfill`".into()),
+        }
+        let (left, patience) = (Left::default(), Instant::now());
+        Ok(Self { site, check, board, left, notes, snapshot: None, patience, sink, progress })
     }
-    upkeep.verify(&mut audit).await?;
-    Ok(audit.notes.take().into_iter().chain(audit.left.message()).collect())
-}
 
-impl Audit<'_> {
+    pub(crate) fn into_notes(self) -> Vec<String> {
+        self.notes.take().into_iter().chain(self.left.message()).collect()
+    }
+
     /// One snapshot serves many pages, so that the wait for events is paid once.
     pub(crate) fn snapshot_time(&self) -> Option<Timestamp> {
         self.snapshot.filter(|time| self.site.db().now().since(*time) < SNAPSHOT_AGE)

@@ -10,9 +10,9 @@ use async_trait::async_trait;
 
 use crate::Result;
 
-pub(crate) use audit::{Audit, Check, Finding, verify};
+pub(crate) use audit::{Audit, Check, Finding};
 pub(crate) use listing::{Listing, Position, START_SCAN_LIMIT, is_small};
-pub(crate) use run::{Options, Run, Summary, backfill};
+pub(crate) use run::{Options, Run, Summary};
 
 /// When a snapshot is given up for a new one. Firestore keeps it for an hour.
 pub(crate) const SNAPSHOT_AGE: Duration = Duration::from_secs(600);
@@ -37,9 +37,9 @@ pub(crate) trait Upkeep: Sync {
 /// The order of backfills.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Turn {
-    /// First, while a document's update time is still that of a client's write.
-    Timestamps,
-    /// Before totals, which may read them.
-    Derived,
-    Totals,
+    /// Before any rule writes to its documents, while their update times are a client's.
+    First,
+    /// Before those that may read what it writes.
+    Early,
+    Last,
 }

@@ -5,22 +5,16 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::Fate;
-use crate::base::sync::pause_briefly;
 use crate::event::DocPath;
 use crate::route::Selection;
 use crate::rule::{
-    Board, Generation, HEARTBEAT, Listing, Mode, Position, Progress, Route, Site, Stage, Upkeep,
-    Warnings, listed,
+    Board, Generation, HEARTBEAT, Listing, Mode, Position, Progress, Route, Site, Stage, Warnings,
+    listed,
 };
 use crate::store::{Write, bookkeeping};
 use crate::value::Timestamp;
 use crate::{Error, Result};
 
-/// Failures in a row, without progress, after which a backfill gives up.
-const TRIES: u32 = 6;
-/// The same for a start, which events are waiting for.
-const TRIES_AT_START: u32 = 3;
 /// After this, what an interrupted run had checked is checked again.
 const CHECKPOINT_AGE: Duration = Duration::from_secs(24 * 3600);
 
@@ -105,29 +99,12 @@ pub(crate) struct Run<'a> {
     progress: Progress<'a>,
 }
 
-pub(crate) async fn backfill(
-    site: Site<'_>,
-    upkeep: &dyn Upkeep,
-    options: Options,
-    progress: Progress<'_>,
-) -> Result<Summary> {
-    let mut run = Run::begin(site, options, progress).await?;
-    let tries = if options.automatic { TRIES_AT_START } else { TRIES };
-    let (mut failures, mut stuck_at) = (0, None);
-    while let Err(error) = upkeep.backfill(&mut run).await {
-        let position = Some(run.checkpoint.position.clone());
-        failures = if position == stuck_at { failures + 1 } else { 1 };
-        if error.fate != Fate::Transient || failures == tries {
-            return Err(error);
-        }
-        stuck_at = position;
-        pause_briefly(failures).await;
-    }
-    run.finish().await
-}
-
 impl<'a> Run<'a> {
-    async fn begin(site: Site<'a>, options: Options, progress: Progress<'a>) -> Result<Self> {
+    pub(crate) async fn begin(
+        site: Site<'a>,
+        options: Options,
+        progress: Progress<'a>,
+    ) -> Result<Self> {
         let control = &site.database.control;
         if !options.automatic {
             let board = site.enrol(&site.revision()).await?;
@@ -180,6 +157,10 @@ impl<'a> Run<'a> {
 
     fn checkpoint_path(&self) -> DocPath {
         bookkeeping::checkpoint_path(self.site.route.id())
+    }
+
+    pub(crate) fn position(&self) -> &Position {
+        &self.checkpoint.position
     }
 
     /// Where to take up a stage. `None` if it is done.
@@ -265,7 +246,7 @@ impl<'a> Run<'a> {
         }
     }
 
-    async fn finish(self) -> Result<Summary> {
+    pub(crate) async fn finish(self) -> Result<Summary> {
         // A resumed run has not seen what changed behind its checkpoint.
         let covers = if self.summary.resumed { self.checkpoint.since } else { self.started };
         self.edit(|own| {

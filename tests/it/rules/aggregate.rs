@@ -2,8 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::scene::Scene;
-use crate::support::Op;
+use crate::support::{Op, Scene};
 
 const RULES: &str = r#"
 [aggregate.orders]

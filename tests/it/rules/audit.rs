@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::scene::{Scene, started, warnings};
-use crate::support::{Event, Project, time_of, timestamp};
+use super::helpers::warnings;
+use crate::support::{Event, Project, Scene, time_of, timestamp};
 
 const RULES: &str = r#"
 [audit.orders]
@@ -75,7 +75,7 @@ async fn entries_can_go_under_their_source_and_only_when_a_condition_holds() {
 #[tokio::test]
 async fn a_change_too_large_for_one_document_still_gets_an_entry() {
     let project = Project::new().await;
-    let service = started(&project.app(RULES)).await;
+    let service = project.app(RULES).serve_started().await;
     let before = project.made_up("orders/1", json!({"text": "a".repeat(700_000)}));
     let after = before.edited(json!({"text": "b".repeat(700_000)}));
 

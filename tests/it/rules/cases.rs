@@ -3,8 +3,8 @@
 use chrono::SecondsFormat;
 use serde_json::json;
 
-use super::scene::{Scene, by_id, documents, expire_bookkeeping, paths, post_in_envelope, started};
-use crate::support::{App, Event, Op, Project, timestamp};
+use super::helpers::{by_id, documents, expire_bookkeeping, paths, post_in_envelope};
+use crate::support::{App, Event, Op, Project, Scene, timestamp};
 
 const ECHO_ID: &str = "[derive.echo]\nsource = '{kind}/{id}'\nset.id = 'params.id'";
 
@@ -31,7 +31,7 @@ fields.total = "sum(doc.amount)"
 #[tokio::test]
 async fn raw_utf8_in_the_headers_gives_the_exact_wildcard_and_document() {
     let project = Project::new().await;
-    let service = started(&project.app(ECHO_ID)).await;
+    let service = project.app(ECHO_ID).serve_started().await;
     let documents = ["chats/午餐", "cities/Z%C3%BCrich", "cities/Zürich"];
     for path in documents {
         let doc = project.set(path, json!({})).await;
@@ -67,7 +67,7 @@ async fn a_query_and_a_backfill_work_under_a_parent_that_is_not_ascii() {
 #[tokio::test]
 async fn an_id_that_ends_in_a_space_is_handled_in_a_bare_envelope() {
     let project = Project::new().await;
-    let service = started(&project.app(ECHO_ID)).await;
+    let service = project.app(ECHO_ID).serve_started().await;
     let event = Event::created(&project.set("notes/draft ", json!({})).await);
 
     let reply = post_in_envelope(&service, &event).await;

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::scene::{Scene, by_id};
-use crate::support::{Event, Fault, Op, Project, bytes, eventually, geopoint};
+use super::helpers::by_id;
+use crate::support::{Event, Fault, Op, Project, Scene, bytes, eventually, geopoint};
 
 const RULES: &str = r#"
 [copy.kit]

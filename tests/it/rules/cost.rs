@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::scene::{Scene, started};
-use crate::support::{Event, Project};
+use crate::support::{Event, Project, Scene};
 
 const RATINGS: &str = r#"
 [aggregate.ratings]
@@ -107,7 +106,7 @@ async fn a_hot_aggregate_costs_about_one_read_and_one_write_an_event() {
     const EVENTS: u64 = 200;
     let project = Project::new().await;
     let proxy = project.proxy().await;
-    let service = started(&project.app(RATINGS).via(&proxy)).await;
+    let service = project.app(RATINGS).via(&proxy).serve_started().await;
     let rating = |n| Event::created(&project.made_up(&format!("ratings/{n}"), json!({"n": 3})));
     proxy.set_latency(Duration::from_millis(100));
     proxy.take_calls();

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::scene::{Scene, by_id};
-use crate::support::Op;
+use super::helpers::by_id;
+use crate::support::{Op, Scene};
 
 const LIKES: &str = r#"
 [counter.likes]

@@ -2,7 +2,8 @@
 
 use serde_json::json;
 
-use super::scene::{Scene, warnings};
+use super::helpers::warnings;
+use crate::support::Scene;
 
 const RULES: &str = r#"
 [derive.shout]

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::json;
 
-use super::scene::{by_id, documents};
+use super::helpers::{by_id, documents};
 use crate::support::{Op, Project, timestamp};
 
 #[tokio::test]

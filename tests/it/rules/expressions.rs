@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::scene::{Scene, logged, warnings};
-use crate::support::timestamp;
+use super::helpers::{logged, warnings};
+use crate::support::{Scene, timestamp};
 
 /// What each expression gives on a document with these fields.
 async fn evaluate(fields: Value, expressions: &[&str]) -> Value {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use super::scene::{by_id, paths, refuse_writes, started, warnings};
+use super::helpers::{by_id, paths, refuse_writes, warnings};
 use crate::support::{Doc, Event, Project, Reply, Service, timestamp};
 
 /// Breaks out of a JSON string, a log line, a terminal and a metric's label.
@@ -13,7 +13,7 @@ const FORGERY: &str = "x\"} 1\n{\"severity\":\"EMERGENCY\",\"message\":\"forged\
 /// An instance without triggers: the emulator cannot put such IDs in its headers.
 async fn serve(rules: &str) -> (Project, Service) {
     let project = Project::new().await;
-    let service = started(&project.app(rules)).await;
+    let service = project.app(rules).serve_started().await;
     (project, service)
 }
 
@@ -248,7 +248,7 @@ async fn a_parked_id_puts_no_escape_code_or_line_in_a_commands_output() {
     let project = Project::new().await;
     let proxy = project.proxy().await;
     let app = project.app(NOISY).via(&proxy);
-    let service = started(&app).await;
+    let service = app.serve_started().await;
     refuse_writes(&proxy, "groups/");
     let path = format!("items/{FORGERY}");
     let reply = create(&project, &service, &path, json!({"group": FORGERY})).await;

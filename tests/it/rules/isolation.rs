@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::scene::{Scene, refuse_writes};
-use crate::support::{Code, Event, Fault};
+use super::helpers::refuse_writes;
+use crate::support::{Code, Event, Fault, Scene};
 
 const RULES: &str = r#"
 [write.failing]

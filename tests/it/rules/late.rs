@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::scene::{Scene, paths};
-use crate::support::{Op, timestamp};
+use super::helpers::paths;
+use crate::support::{Op, Scene, timestamp};
 
 const RATINGS: &str = r#"
 [counter.ratings]

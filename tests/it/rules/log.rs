@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::scene::Scene;
+use crate::support::Scene;
 
 /// The before and after of each entry that has them.
 fn sides(scene: &Scene) -> Value {

@@ -2,7 +2,8 @@
 
 use serde_json::json;
 
-use super::scene::{Scene, by_id, logged};
+use super::helpers::{by_id, logged};
+use crate::support::Scene;
 
 /// Two rules that pass a rising number back and forth, up to the document's `limit`.
 const RALLY: &str = r#"

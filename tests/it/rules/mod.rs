@@ -1,6 +1,6 @@
 //! What each kind of rule does with events.
 
-mod scene;
+mod helpers;
 
 mod aggregate;
 mod audit;

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::scene::{Scene, by_id, expire_bookkeeping, logged, post_in_envelope, refuse_writes};
-use crate::support::{Db, Event, Project, Proxy, Time};
+use super::helpers::{by_id, expire_bookkeeping, logged, post_in_envelope, refuse_writes};
+use crate::support::{Db, Event, Project, Proxy, Scene, Time};
 
 const RULES: &str = r#"
 [write.tally]

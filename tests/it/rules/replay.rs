@@ -3,8 +3,8 @@
 use chrono::TimeDelta;
 use serde_json::json;
 
-use super::scene::{Scene, by_id, expire_bookkeeping, refuse_writes};
-use crate::support::{Doc, Event, Proxy, timestamp};
+use super::helpers::{by_id, expire_bookkeeping, refuse_writes};
+use crate::support::{Doc, Event, Proxy, Scene, timestamp};
 
 const REVENUE: &str = r#"
 [aggregate.revenue]

@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::scene::{Scene, by_id, paths};
+use super::helpers::{by_id, paths};
+use crate::support::Scene;
 
 /// For each of `documents`, the wildcards that a rule with these settings sees, or `null`.
 async fn captures(settings: &str, documents: &[&str]) -> Value {

@@ -5,8 +5,7 @@ use std::cell::Cell;
 use futures::{StreamExt, stream};
 use serde_json::{Value, json};
 
-use super::scene::Scene;
-use crate::support::{Doc, Event, Http, Op};
+use crate::support::{Doc, Event, Http, Op, Scene};
 
 const CHANGES: usize = 1000;
 const RATINGS: u32 = 60;

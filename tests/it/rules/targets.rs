@@ -2,7 +2,8 @@
 
 use serde_json::json;
 
-use super::scene::{Scene, by_id, paths, warnings};
+use super::helpers::{by_id, paths, warnings};
+use crate::support::Scene;
 
 async fn counting(source: &str, target: &str) -> Scene {
     Scene::new(&format!("[counter.n]\nsource = \"{source}\"\ntarget = \"{target}\"")).await

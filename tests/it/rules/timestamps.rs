@@ -4,8 +4,7 @@ use std::collections::HashMap;
 
 use serde_json::{Value, json};
 
-use super::scene::Scene;
-use crate::support::{Doc, timestamp};
+use crate::support::{Doc, Scene, timestamp};
 
 const RULES: &str = r#"
 [timestamps.stamps]

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::scene::{Scene, by_id, warnings};
-use crate::support::{Event, time_of, timestamp};
+use super::helpers::{by_id, warnings};
+use crate::support::{Event, Scene, time_of, timestamp};
 
 async fn on_users(settings: &str) -> Scene {
     Scene::new(&format!("[write.w]\nsource = 'users/{{uid}}'\n{settings}")).await

@@ -89,6 +89,12 @@ impl App {
         self.listen(&["serve"]).await
     }
 
+    /// Like [`Self::serve`], once a backfill has started the rules.
+    pub(crate) async fn serve_started(&self) -> Service {
+        self.run(&["backfill"]).await.exits(0);
+        self.serve().await
+    }
+
     /// Starts a command that listens on `PORT`, and waits until it does.
     pub(crate) async fn listen(&self, args: &[&str]) -> Service {
         let address = free_address();

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::scene::{Scene, assert_verified, backfill, merge, numbered, repair, report, set};
-use crate::support::{Code, Fault, Project, eventually, timestamp};
+use super::helpers::{assert_verified, backfill, merge, numbered, repair, report, set};
+use crate::support::{Code, Fault, Project, Scene, eventually, timestamp};
 
 const COUNTER: &str = r#"
 [counter.items]
@@ -145,7 +145,7 @@ async fn a_killed_backfill_shows_no_partial_total_and_resumes() {
 #[tokio::test]
 async fn members_that_join_a_group_before_a_backfill_resumes_count_once() {
     let mut scene =
-        Scene::new("[counter.items]\nsource = 'items/{id}'\ntarget = 'stats/all'").await;
+        Scene::cold("[counter.items]\nsource = 'items/{id}'\ntarget = 'stats/all'").await;
     backfill(&scene.app).await;
     scene.apply(numbered("items", 0..1)).await;
     scene.apply_unseen(numbered("items", 1..2)).await;

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::scene::{Scene, backfill, findings, repair, report, set};
-use crate::support::Project;
+use super::helpers::{backfill, findings, repair, report, set};
+use crate::support::{Project, Scene};
 
 #[tokio::test]
 async fn a_start_leaves_an_unrelated_field_of_the_same_name() {

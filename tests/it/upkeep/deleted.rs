@@ -2,10 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::scene::{
-    Scene, assert_verified, backfill, delete, findings, numbered, repair, report, set,
-};
-use crate::support::{Op, Project};
+use super::helpers::{assert_verified, backfill, delete, findings, numbered, repair, report, set};
+use crate::support::{Op, Project, Scene};
 
 const POSTS: &str = r#"
 [counter.posts]

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::scene::{backfill, numbered, report, set};
+use super::helpers::{backfill, numbered, report, set};
 use crate::support::Project;
 
 const RULES: &str = r#"

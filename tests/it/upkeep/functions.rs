@@ -3,8 +3,8 @@
 use chrono::DateTime;
 use serde_json::{Value, json};
 
-use super::scene::{Scene, assert_verified, backfill, delete, repair, set};
-use crate::support::{Op, bytes, double, geopoint, timestamp};
+use super::helpers::{assert_verified, backfill, delete, repair, set};
+use crate::support::{Op, Scene, bytes, double, geopoint, timestamp};
 
 /// An aggregate of `items` into `stats/all`, with a field named after each function.
 async fn aggregate(functions: &[&str]) -> Scene {
@@ -14,7 +14,7 @@ async fn aggregate(functions: &[&str]) -> Scene {
         let operand = if *name == "count" { "" } else { "doc.x" };
         rules += &format!("fields.{name} = '{name}({operand})'\n");
     }
-    Scene::new(&rules).await
+    Scene::cold(&rules).await
 }
 
 fn item(id: impl ToString, x: impl Into<Value>) -> Op {
@@ -149,7 +149,7 @@ async fn count_sum_and_avg_agree_with_firestores_own_queries() {
 #[tokio::test]
 async fn a_list_puts_a_document_in_one_group_per_distinct_item() {
     let rules = "[counter.tags]\nsource = 'posts/{post}'\ntarget = 'tags/{doc.tags}'";
-    let mut scene = Scene::new(rules).await;
+    let mut scene = Scene::cold(rules).await;
     let post = |id, tags| set(format!("posts/{id}"), json!({"tags": tags}));
     scene.batch([post(1, json!(["a", "b", "a"])), post(2, json!(["b", "c/d", 7, null, ""]))]).await;
     scene.apply([post(3, json!([])), post(4, json!("b"))]).await;

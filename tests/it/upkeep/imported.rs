@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::scene::{Scene, assert_verified, backfill, findings, merge, repair, report, set};
-use crate::support::{Doc, Project, timestamp};
+use super::helpers::{assert_verified, backfill, findings, merge, repair, report, set};
+use crate::support::{Doc, Project, Scene, timestamp};
 
 const RULES: &str = "[timestamps.stamps]\nsource = 'posts/{id}'\n";
 
@@ -32,7 +32,7 @@ async fn neither_a_start_nor_a_backfill_touches_an_imported_document() {
 async fn an_edit_moves_only_the_time_of_the_last_change() {
     let (mut scene, _) = imported().await;
     let edited = timestamp(scene.merge("posts/old", json!({"title": "new"})).await.update_time);
-    scene.settle().await;
+    scene.shake().await;
     let right = json!({"title": "new", "createdAt": year(2015), "updatedAt": edited});
     assert_eq!(scene.fields("posts/old").await, right);
     assert_verified(&scene.app).await;
@@ -46,7 +46,7 @@ async fn an_imported_time_comes_back_after_forgeries_and_wipes_in_any_order() {
         scene.merge("posts/old", json!({"createdAt": year(2000)})).await;
         scene.set("posts/old", json!({"title": "wiped"})).await;
         scene.merge("posts/old", json!({"createdAt": year(2001)})).await;
-        scene.settle().await;
+        scene.shake().await;
         assert_eq!(scene.fields("posts/old").await["createdAt"], year(2015));
     }
 }
@@ -106,10 +106,10 @@ async fn what_is_imported_while_the_rule_is_not_deployed_is_kept() {
 async fn a_lost_edit_is_told_from_a_rules_write_and_gets_its_own_time() {
     let rules =
         format!("{RULES}[counter.likes]\nsource = 'posts/{{id}}/likes/*'\ntarget = 'posts/{{id}}'");
-    let mut scene = Scene::new(&rules).await;
+    let mut scene = Scene::cold(&rules).await;
     let created =
         timestamp(scene.batch([set("posts/a", json!({})), set("posts/b", json!({}))]).await);
-    scene.settle().await;
+    scene.shake().await;
     let edited = timestamp(scene.merge("posts/a", json!({"title": "new"})).await.update_time);
     scene.triggers.take().await;
     scene.app.run(&["pause", "stamps"]).await.exits(0);

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::scene::{Scene, assert_verified, backfill, delete, merge, numbered, set};
-use crate::support::{Call, Event, Fault, Output, Project, eventually};
+use super::helpers::{assert_verified, backfill, delete, merge, numbered, set};
+use crate::support::{Call, Event, Fault, Output, Project, Scene, eventually};
 
 const TOTALS: &str = r#"
 [aggregate.items]
@@ -76,7 +76,7 @@ async fn a_first_backfill_during_writes_loses_no_update() {
 
 #[tokio::test]
 async fn a_repair_during_writes_loses_no_update() {
-    let mut scene = Scene::new(TOTALS).await;
+    let mut scene = Scene::cold(TOTALS).await;
     scene.apply(numbered("items", 0..30)).await;
     let groups = scene.list_group("_afterwrite_groups").await;
     scene.batch(groups.iter().map(|group| merge(group.path(), json!({"members": 500})))).await;
@@ -89,7 +89,7 @@ async fn a_repair_during_writes_loses_no_update() {
 #[tokio::test]
 async fn verify_raises_no_false_alarm_during_writes() {
     let sharded = "[counter.sharded]\nsource = 'items/{id}'\ntarget = 'sharded/all'\nshards = 3";
-    let mut scene = Scene::new(&format!("{TOTALS}{IN_PLACE}{sharded}")).await;
+    let mut scene = Scene::cold(&format!("{TOTALS}{IN_PLACE}{sharded}")).await;
     scene.batch(numbered("items", 0..12)).await;
     backfill(&scene.app).await;
     // It stops waiting as soon as the events have come.
@@ -98,7 +98,7 @@ async fn verify_raises_no_false_alarm_during_writes() {
 
 #[tokio::test]
 async fn verify_finds_the_one_wrong_value_among_writes() {
-    let mut scene = Scene::new(TOTALS).await;
+    let mut scene = Scene::cold(TOTALS).await;
     scene.apply(numbered("items", 0..12)).await;
     scene.set("stats/stray", json!({"count": 1})).await;
     let output = during_writes(&mut scene, 16, &["verify", "--wait", "60", "--json"]).await;
@@ -124,7 +124,7 @@ async fn overtake_backfill(
 
 #[tokio::test]
 async fn what_backfill_read_does_not_undo_newer_events() {
-    let mut scene = Scene::new(TOTALS).await;
+    let mut scene = Scene::cold(TOTALS).await;
     scene.apply(numbered("items", 0..3)).await;
     scene.apply_unseen(numbered("items", 3..6)).await;
     let [_, _, _, edited, deleted, _] = &scene.list("items").await[..] else { panic!("six items") };

@@ -1,7 +1,7 @@
 //! Aggregates over existing data: starting, repairing, pausing and sweeping.
 
 mod client;
-mod scene;
+mod helpers;
 
 mod backfill;
 mod bystanders;

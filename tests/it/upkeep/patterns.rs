@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::scene::{findings, numbered, repair, set};
+use super::helpers::{findings, numbered, repair, set};
 use crate::support::Project;
 
 /// Neither `users/ghost` nor any parish, team or room exists.

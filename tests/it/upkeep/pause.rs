@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use serde_json::json;
 
-use super::scene::{Scene, assert_verified, delete, merge, numbered, report};
-use crate::support::{Event, Project, eventually, timestamp};
+use super::helpers::{assert_verified, delete, merge, numbered, report};
+use crate::support::{Event, Project, Scene, eventually, timestamp};
 
 const RULES: &str = r#"
 [counter.items]
@@ -30,7 +30,7 @@ const PAUSED: [&str; 3] = ["items", "stamps", "changes"];
 
 #[tokio::test]
 async fn paused_rules_stop_on_every_instance_and_resume_catches_up() {
-    let mut scene = Scene::new(RULES).await;
+    let mut scene = Scene::cold(RULES).await;
     let other = scene.app.serve().await;
     scene.batch(numbered("items", 0..3)).await;
     let delivered = scene.triggers.settle_roughly(&[&scene.service, &other], 1).await;

@@ -5,8 +5,8 @@ use gcloud_sdk::google::firestore::v1::{self as pb, document_transform as transf
 use serde_json::{Value, json};
 
 use super::client::{Client, load_rules};
-use super::scene::{Scene, delete, merge, numbered, report, set};
-use crate::support::{App, Db, timestamp};
+use super::helpers::{delete, merge, numbered, report, set};
+use crate::support::{App, Db, Scene, timestamp};
 
 const PAGE: &str = include_str!("../../../docs/recipes.md");
 
@@ -19,7 +19,7 @@ fn block(heading: &str, language: &str) -> &'static str {
 }
 
 async fn recipe(heading: &str) -> Scene {
-    Scene::new(block(heading, "toml")).await
+    Scene::cold(block(heading, "toml")).await
 }
 
 #[tokio::test]
@@ -112,7 +112,7 @@ async fn a_type_is_active_until_its_last_promotion_expires() {
     assert_eq!(scene.fields("stats/promotions").await, json!({"activeTypes": ["coupon", "sale"]}));
 
     report(&scene.app, &["sweep"]).await;
-    scene.settle().await;
+    scene.shake().await;
     assert_eq!(scene.fields("stats/promotions").await, json!({"activeTypes": ["sale"]}));
 }
 
@@ -131,7 +131,7 @@ async fn shards_that_clients_increment_are_rolled_up() {
     for view in 0..20 {
         increment(&scene, &format!("pages/home/shards/{}", view % 3), "count").await;
     }
-    scene.settle().await;
+    scene.shake().await;
     assert_eq!(scene.fields("pages/home").await, json!({"views": 20}));
 }
 
@@ -158,7 +158,7 @@ async fn a_quota_holds_once_the_count_has_caught_up() {
     scene.apply(numbered("users/ann/notes", 1..19)).await;
     assert!(note("20th").await);
     assert!(note("21st").await, "the count lags");
-    scene.settle().await;
+    scene.shake().await;
     assert_eq!(scene.fields("usage/ann").await, json!({"notes": 21}));
     assert!(!note("more").await);
 
@@ -170,11 +170,11 @@ async fn a_quota_holds_once_the_count_has_caught_up() {
     assert!(!ann.set("users/bob/notes/more", &[]).await);
 
     assert!(ann.delete("users/ann/notes/21st").await);
-    scene.settle().await;
+    scene.shake().await;
     assert!(!note("more").await, "20 is the limit");
     assert!(ann.delete("users/ann/notes/20th").await);
     assert!(!note("more").await, "the count lags");
-    scene.settle().await;
+    scene.shake().await;
     assert!(note("more").await);
 }
 

@@ -3,10 +3,10 @@
 use chrono::TimeDelta;
 use serde_json::{Value, json};
 
-use super::scene::{
-    Scene, assert_verified, backfill, bookkeeping, findings, numbered, report, set,
+use super::helpers::{assert_verified, backfill, bookkeeping, findings, numbered, report, set};
+use crate::support::{
+    Code, Db, Event, Fault, Project, Scene, Service, eventually, time_of, timestamp,
 };
-use crate::support::{Code, Db, Event, Fault, Project, Service, eventually, time_of, timestamp};
 
 const COUNTER: &str = "[counter.products]\nsource = 'products/{id}'\ntarget = 'stats/all'\n";
 const STAMPS: &str = "[timestamps.stamps]\nsource = 'posts/{id}'\n";
@@ -38,31 +38,31 @@ async fn add_product(db: &Db, id: &str, to: &Service) {
 
 #[tokio::test]
 async fn a_new_revisions_rule_moves_no_stamp_of_the_one_that_has_the_traffic() {
-    let mut scene = Scene::new(STAMPS).await;
+    let mut scene = Scene::cold(STAMPS).await;
     scene.batch([numbered("posts", 0..3), numbered("posts/0001/likes", 0..2)].concat()).await;
-    scene.settle().await;
+    scene.shake().await;
     let stamped = scene.fields("posts/0001").await["updatedAt"].take();
 
     let derive = "[derive.twice]\nsource = 'posts/{id}'\nset.twice = 'doc.n * 2'";
     let _new = scene.project.app(&format!("{STAMPS}{LIKES}{derive}")).serve().await;
     // Each echo reaches the old revision at once, while it still trusts what it last read.
     eventually("the new rules to start", async || {
-        scene.settle().await;
+        scene.shake().await;
         let post = scene.fields("posts/0001").await;
         (post["count"] == 2 && post["twice"] == 2).then_some(())
     })
     .await;
-    scene.settle().await;
+    scene.shake().await;
     assert!(scene.list("posts").await.iter().all(|post| post["updatedAt"] == stamped));
 
     let edited = scene.merge("posts/0001", json!({"title": "new"})).await;
-    scene.settle().await;
+    scene.shake().await;
     assert_eq!(scene.fields("posts/0001").await["updatedAt"], timestamp(edited.update_time));
 }
 
 #[tokio::test]
 async fn two_revisions_with_differently_named_stamps_settle() {
-    let mut scene = Scene::new(STAMPS).await;
+    let mut scene = Scene::cold(STAMPS).await;
     scene.apply(numbered("posts", 0..1)).await;
     let renamed = format!("{STAMPS}created = 'born'\nupdated = 'modifiedAt'");
     let new = scene.project.app(&renamed).serve().await;
@@ -82,7 +82,7 @@ async fn an_edited_derive_stands_though_both_revisions_get_events() {
     let rules = |function| {
         format!("[derive.text]\nsource = 'notes/{{id}}'\nset.text = 'doc.raw.{function}()'")
     };
-    let mut scene = Scene::new(&rules("upperAscii")).await;
+    let mut scene = Scene::cold(&rules("upperAscii")).await;
     scene.apply([set("notes/old", json!({"raw": "Old"}))]).await;
     let new = scene.project.app(&rules("lowerAscii")).serve().await;
     scene.set("notes/new", json!({"raw": "New"})).await;
@@ -97,7 +97,7 @@ async fn a_rollback_counts_what_came_while_the_rule_was_renamed_edited_or_gone()
     let renamed = COUNTER.replace("counter.products", "counter.renamed");
     let gone = "[log.all]\nsource = 'products/{id}'".to_owned();
     let case = async |between: String| {
-        let mut scene = Scene::new(COUNTER).await;
+        let mut scene = Scene::cold(COUNTER).await;
         scene.apply(numbered("products", 0..2)).await;
         scene.deploy(&between).await;
         scene.apply(numbered("products", 2..12)).await;
@@ -112,7 +112,7 @@ async fn a_rollback_counts_what_came_while_the_rule_was_renamed_edited_or_gone()
 
 #[tokio::test]
 async fn an_instance_that_stayed_up_through_a_rollback_catches_up_at_its_first_event() {
-    let mut scene = Scene::new(COUNTER).await;
+    let mut scene = Scene::cold(COUNTER).await;
     scene.apply(numbered("products", 0..2)).await;
     let without = scene.project.app("[log.all]\nsource = 'products/{id}'").serve().await;
     add_product(&scene, "missed", &without).await;
@@ -155,7 +155,7 @@ async fn a_large_rule_says_that_it_missed_events_and_verify_fails() {
 
 #[tokio::test]
 async fn a_revision_that_lost_its_targets_long_ago_takes_them_back_at_its_first_event() {
-    let mut scene = Scene::new(COUNTER).await;
+    let mut scene = Scene::cold(COUNTER).await;
     scene.apply(numbered("products", 0..4)).await;
     backfill(&scene.project.app(&format!("{COUNTER}where = 'doc.n > 2'"))).await;
     assert_eq!(scene.fields("stats/all").await, json!({"count": 1}));

@@ -2,10 +2,10 @@
 
 use serde_json::{Value, json};
 
-use super::scene::{
-    Scene, assert_verified, backfill, bookkeeping, delete, findings, merge, repair, report, set,
+use super::helpers::{
+    assert_verified, backfill, bookkeeping, delete, findings, merge, repair, report, set,
 };
-use crate::support::{Doc, Op};
+use crate::support::{Doc, Op, Scene};
 
 const RULES: &str = r#"
 [aggregate.orders]
@@ -26,7 +26,7 @@ fn totals(count: i64, sum: i64, max: impl Into<Value>) -> Value {
 
 /// Three orders in shop `a`, and one in `b`.
 async fn counted() -> Scene {
-    let mut scene = Scene::new(RULES).await;
+    let mut scene = Scene::cold(RULES).await;
     scene.apply([order(1, "a", 1), order(2, "a", 2), order(3, "a", 4), order(4, "b", 8)]).await;
     scene
 }
@@ -86,7 +86,7 @@ async fn events_that_come_after_a_backfill_count_nothing_twice() {
     scene.batch([order(5, "a", 32), order(6, "a", 64)]).await;
     scene.delete("orders/6").await;
     backfill(&scene.app).await;
-    scene.settle().await;
+    scene.shake().await;
     assert_eq!(scene.fields("shops/a").await, totals(2, 36, 32));
     assert_eq!(scene.fields("shops/b").await, totals(2, 9, 8));
 }
@@ -138,7 +138,7 @@ async fn a_deleted_entity_comes_back_only_on_request() {
 
 #[tokio::test]
 async fn a_deleted_target_that_only_holds_totals_comes_back() {
-    let mut scene = Scene::new(&RULES.replace("shops/{doc.shop}", "stats/all")).await;
+    let mut scene = Scene::cold(&RULES.replace("shops/{doc.shop}", "stats/all")).await;
     scene.apply([order(1, "a", 1)]).await;
     scene.apply([delete("stats/all")]).await;
     assert_eq!(findings(&scene.app).await.len(), 3);
@@ -148,7 +148,7 @@ async fn a_deleted_target_that_only_holds_totals_comes_back() {
 
 #[tokio::test]
 async fn a_rule_that_creates_no_target_fills_one_that_appears_later() {
-    let mut scene = Scene::new(&format!("{RULES}create_target = false")).await;
+    let mut scene = Scene::cold(&format!("{RULES}create_target = false")).await;
     scene.apply([order(1, "a", 1), order(2, "b", 2)]).await;
     scene.apply([set("shops/a", json!({}))]).await;
     report(&scene.app, &["backfill", "--create-targets"]).await;

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::scene::{Scene, assert_verified, backfill, delete, numbered, repair, set};
-use crate::support::{Db, Event, Project, Service};
+use super::helpers::{assert_verified, backfill, delete, numbered, repair, set};
+use crate::support::{Db, Event, Project, Scene, Service};
 
 const OLD: &str = r#"
 [aggregate.items]
@@ -27,7 +27,7 @@ async fn recount(db: &Db) -> [Value; 2] {
 
 /// The old revision has counted ten items, and the new one has just come up.
 async fn overlapping() -> (Scene, Service) {
-    let mut scene = Scene::new(OLD).await;
+    let mut scene = Scene::cold(OLD).await;
     scene.apply(numbered("items", 0..10)).await;
     let new = scene.project.app(NEW).serve().await;
     (scene, new)
@@ -73,7 +73,7 @@ async fn a_final_backfill_is_exact_after_revisions_shared_the_events() {
 
 #[tokio::test]
 async fn a_rollback_makes_up_for_what_the_old_version_missed() {
-    let mut scene = Scene::new(OLD).await;
+    let mut scene = Scene::cold(OLD).await;
     scene.apply(numbered("items", 0..10)).await;
     scene.deploy(NEW).await;
     scene.apply([delete("items/0009"), set("items/0001", json!({"n": 100}))]).await;

@@ -3,7 +3,8 @@
 use serde_json::json;
 
 use super::client::{Client, load_rules};
-use super::scene::{Scene, bookkeeping, set};
+use super::helpers::{bookkeeping, set};
+use crate::support::Scene;
 
 const RULES: &str = r#"
 [timestamps.stamps]
@@ -22,7 +23,7 @@ target = "counters/restaurants"
 
 /// A restaurant with all its derived fields, and a user.
 async fn guarded() -> (Scene, Client) {
-    let mut scene = Scene::new(RULES).await;
+    let mut scene = Scene::cold(RULES).await;
     load_rules(&scene.project, include_str!("../../../deploy/firestore.rules")).await;
     let rating = set("restaurants/a/ratings/1", json!({"rating": 4}));
     scene.apply([set("restaurants/a", json!({"seats": 10})), rating]).await;
@@ -64,7 +65,7 @@ async fn clients_write_their_own_fields_and_the_service_does_the_rest() {
     assert!(user.update("restaurants/a", "seats", Some(12)).await);
     assert!(user.set("restaurants/a/ratings/2", &[("rating", 5)]).await);
     assert!(user.set("restaurants/b", &[("seats", 4)]).await);
-    scene.settle().await;
+    scene.shake().await;
     let a = scene.fields("restaurants/a").await;
     assert_eq!(json!([a["seats"], a["numRatings"], a["avgRating"]]), json!([12, 2, 4.5]));
     assert_eq!(scene.fields("counters/restaurants").await, json!({"count": 2}));

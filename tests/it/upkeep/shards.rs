@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::scene::{Scene, assert_verified, delete, findings, merge, numbered, repair, set};
-use crate::support::{Event, Project};
+use super::helpers::{assert_verified, delete, findings, merge, numbered, repair, set};
+use crate::support::{Event, Project, Scene};
 
 const RULES: &str = r#"
 [aggregate.votes]
@@ -17,7 +17,7 @@ fields.mean = "avg(doc.n)"
 
 #[tokio::test]
 async fn the_shards_add_up_to_what_the_target_shows() {
-    let mut scene = Scene::new(RULES).await;
+    let mut scene = Scene::cold(RULES).await;
     let other = scene.app.serve().await;
     scene.set("polls/a", json!({"title": "A"})).await;
     scene.batch(numbered("polls/a/votes", 0..20)).await;
@@ -47,7 +47,7 @@ async fn the_target_is_rolled_up_before_the_last_event_is_acknowledged() {
 
 #[tokio::test]
 async fn a_removal_does_not_bring_a_deleted_target_or_its_shards_back() {
-    let mut scene = Scene::new(RULES).await;
+    let mut scene = Scene::cold(RULES).await;
     scene.apply(numbered("polls/a/votes", 0..4)).await;
     let all = scene.everything().await;
     let poll = all.iter().filter(|doc| doc.path().starts_with("polls/"));

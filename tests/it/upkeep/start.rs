@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::scene::{Scene, assert_verified, backfill, bookkeeping, numbered, set};
-use crate::support::{Event, Project, timestamp};
+use super::helpers::{assert_verified, backfill, bookkeeping, numbered, set};
+use crate::support::{Event, Project, Scene, timestamp};
 
 const RULES: &str = r#"
 [counter.items]
@@ -77,7 +77,7 @@ async fn a_start_reaches_groups_and_documents_that_no_event_names() {
 
 #[tokio::test]
 async fn an_edited_rule_starts_again_and_never_shows_a_partial_total() {
-    let mut scene = Scene::new(RULES).await;
+    let mut scene = Scene::cold(RULES).await;
     scene.apply(numbered("items", 0..10)).await;
     scene.deploy(&format!("{RULES}where = 'doc.n >= 4'")).await;
     scene.set("items/new", json!({"n": 10})).await;
@@ -91,7 +91,7 @@ async fn an_edited_rule_starts_again_and_never_shows_a_partial_total() {
 #[tokio::test]
 async fn an_edit_that_empties_a_group_resets_its_target() {
     let rules = "[counter.items]\nsource = 'items/{id}'\ntarget = 'stats/{doc.kind}'\n";
-    let mut scene = Scene::new(rules).await;
+    let mut scene = Scene::cold(rules).await;
     let item = |id, kind| set(format!("items/{id}"), json!({"kind": kind}));
     scene.apply([item(1, "a"), item(2, "b")]).await;
     scene.deploy(&format!("{rules}where = \"doc.kind != 'b'\"")).await;
@@ -102,7 +102,7 @@ async fn an_edit_that_empties_a_group_resets_its_target() {
 
 #[tokio::test]
 async fn a_rule_that_is_only_reworded_does_not_start_again() {
-    let mut scene = Scene::new(&format!("{RULES}where = 'doc.n >= 0'")).await;
+    let mut scene = Scene::cold(&format!("{RULES}where = 'doc.n >= 0'")).await;
     scene.apply(numbered("items", 0..10)).await;
     let before = bookkeeping(&scene).await.len();
     scene.deploy(&format!("# Counts.\n{RULES}field = \"count\"\nwhere = \"doc.n>=0\"")).await;

@@ -5,10 +5,10 @@ use std::time::Duration;
 use chrono::{TimeDelta, Utc};
 use serde_json::{Value, json};
 
-use super::scene::{
-    Scene, assert_verified, backfill, bookkeeping, delete, merge, numbered, repair, report, set,
+use super::helpers::{
+    assert_verified, backfill, bookkeeping, delete, merge, numbered, repair, report, set,
 };
-use crate::support::{Event, Project, timestamp};
+use crate::support::{Event, Project, Scene, timestamp};
 
 const COUNTER: &str = r#"
 [counter.items]
@@ -74,7 +74,7 @@ async fn a_paused_expire_rule_is_not_applied() {
 async fn only_bookkeeping_that_has_expired_is_deleted() {
     let changes = "[write.changes]\nsource = 'items/{id}'\ntarget = 'stats/changes'\n\
                    set.count = 'increment(1)'";
-    let mut scene = Scene::new(&format!("{COUNTER}{changes}")).await;
+    let mut scene = Scene::cold(&format!("{COUNTER}{changes}")).await;
     scene.apply(numbered("items", 0..4)).await;
     scene.apply([delete("items/0000")]).await;
     assert_eq!(report(&scene.app, &["sweep"]).await["writes"], 0);
@@ -91,14 +91,14 @@ async fn only_bookkeeping_that_has_expired_is_deleted() {
     assert_eq!(report(&scene.app, &["sweep"]).await["expiredBookkeeping"], 6);
     assert_eq!(bookkeeping(&scene).await, lasting);
     assert_eq!(scene.get(users_own.path()).await, Some(users_own));
-    scene.settle().await;
+    scene.shake().await;
     assert_eq!(scene.fields("stats/all").await, json!({"count": 3}));
     assert_verified(&scene.app).await;
 }
 
 #[tokio::test]
 async fn a_replaced_versions_leftovers_go_after_the_grace_period() {
-    let mut scene = Scene::new(COUNTER).await;
+    let mut scene = Scene::cold(COUNTER).await;
     scene.apply(numbered("items", 0..10)).await;
     let mut old = bookkeeping(&scene).await;
     old.retain(|doc| doc.path() != "_afterwrite/control");
@@ -138,7 +138,7 @@ async fn a_deleted_rules_bookkeeping_goes_and_its_targets_stay() {
 
 #[tokio::test]
 async fn a_live_revisions_rule_is_kept_by_a_sweep_that_does_not_know_it() {
-    let mut scene = Scene::new(COUNTER).await;
+    let mut scene = Scene::cold(COUNTER).await;
     scene.apply(numbered("items", 0..10)).await;
     let swept = report(&scene.project.app(EXPIRE), &["sweep"]).await;
     assert_eq!(json!([swept["kept"], swept["writes"]]), json!([["items"], 0]));
@@ -148,7 +148,7 @@ async fn a_live_revisions_rule_is_kept_by_a_sweep_that_does_not_know_it() {
 
 #[tokio::test]
 async fn an_idle_instance_whose_rule_was_swept_starts_it_again() {
-    let mut scene = Scene::new(COUNTER).await;
+    let mut scene = Scene::cold(COUNTER).await;
     scene.apply(numbered("items", 0..10)).await;
     report(&scene.project.app(EXPIRE), &["sweep", "--grace", "0"]).await;
     // Any real grace period outlasts the 5 s for which an instance trusts what it last read.

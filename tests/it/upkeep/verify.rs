@@ -3,7 +3,7 @@
 use chrono::DateTime;
 use serde_json::json;
 
-use super::scene::{backfill, findings, merge, numbered, report, set};
+use super::helpers::{backfill, findings, merge, numbered, report, set};
 use crate::support::{App, Project, Time, timestamp};
 
 const RULES: &str = r#"

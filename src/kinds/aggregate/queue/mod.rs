@@ -16,8 +16,7 @@ use tokio::sync::oneshot;
 use super::aggregation::GroupId;
 use super::ledger::{Group, Member};
 use super::totals::Totals;
-use crate::engine::metrics::Metrics;
-use crate::rule::{Control, Mode};
+use crate::rule::{Control, Database, Mode};
 use crate::store::{Batcher, Db, Weighed};
 use crate::value::{Timestamp, Value};
 use crate::{Error, Result};
@@ -119,14 +118,22 @@ struct Shared {
     batch_size: Histogram,
 }
 
-pub(crate) struct Queues {
+pub(super) struct Queues {
     groups: Batcher<Waiting>,
     rollups: Batcher<Waiting>,
 }
 
 impl Queues {
-    pub(crate) fn new(db: Db, control: Arc<Control>, metrics: &Metrics) -> Self {
-        let shared = Arc::new(Shared { db, control, batch_size: metrics.batch_size.clone() });
+    pub(super) fn of(database: &Database) -> Arc<Self> {
+        database.kept(Self::new)
+    }
+
+    fn new(Database { db, control, batch_size, .. }: &Database) -> Self {
+        let shared = Arc::new(Shared {
+            db: db.clone(),
+            control: control.clone(),
+            batch_size: batch_size.clone(),
+        });
         let for_rollups = shared.clone();
         Self {
             groups: Batcher::new(move |leases| worker::run(shared.clone(), leases).boxed()),

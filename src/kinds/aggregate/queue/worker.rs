@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -10,12 +9,10 @@ use futures::future::BoxFuture;
 use super::attempt::{Failure, Work, attempt};
 use super::{Done, Shared, Waiting};
 use crate::Error;
-use crate::store::{Lease, StoreError};
+use crate::store::{Conflicts, Lease, StoreError};
 
 /// Into how many parts a batch is cut when its commit is refused.
 const PARTS: usize = 4;
-/// More than fit in an event's deadline. It ends commands, which have none.
-const MAX_CONFLICTS: u64 = 2000;
 
 pub(super) async fn run(shared: Arc<Shared>, mut leases: Vec<Lease<Waiting>>) {
     // An event that has run out of time will come again.
@@ -64,16 +61,13 @@ fn together(
 
 /// Goes on with one group after `error`, until each job has an answer or nobody waits for it.
 async fn alone(shared: &Shared, mut pending: Vec<Work>, mut error: StoreError) {
-    let mut conflicts = 0_u64;
+    let mut conflicts = Conflicts::brisk();
     while let Some(mut work) = pending.pop() {
-        if error.is_conflict() && conflicts < MAX_CONFLICTS {
-            conflicts += 1;
+        if error.is_conflict() && conflicts.wait().await.is_ok() {
             // Mostly only the totals are read again. That makes the loser of a race quicker
             // than the winner, who has new members to read, so that no instance starves.
-            if conflicts.is_multiple_of(3) {
+            if conflicts.has_waited() {
                 work.members.clear();
-                tokio::time::sleep(Duration::from_millis(fastrand::u64(0..conflicts.min(20))))
-                    .await;
             }
             work.jobs.retain(|waiting| !waiting.reply.is_closed());
             pending.extend((!work.jobs.is_empty()).then_some(work));

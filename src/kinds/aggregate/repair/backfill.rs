@@ -9,12 +9,11 @@ use super::missing::Missing;
 use super::strays::{Stray, Strays};
 use super::walk::{Section, Walk};
 use crate::event::{DocPath, Document};
-use crate::kinds::aggregate::aggregation::{Aggregation, GroupId};
+use crate::kinds::aggregate::aggregation::{Aggregation, GROUPS, GroupId};
 use crate::kinds::aggregate::ledger::{Group, Member, path_in};
-use crate::kinds::aggregate::queue::{Job, Origin, Task, Verdict};
+use crate::kinds::aggregate::queue::{Job, Origin, Queues, Task, Verdict};
 use crate::kinds::aggregate::rule::Aggregate;
 use crate::rule::{Position, Run, START_SCAN_LIMIT, Warnings};
-use crate::store::bookkeeping::GROUPS;
 use crate::store::{At, Guard, Query, Scan, StoreError, Write};
 use crate::value::Timestamp;
 use crate::{Error, Result};
@@ -41,7 +40,7 @@ async fn commit(run: &Run<'_>, jobs: impl IntoIterator<Item = (GroupId, Task)>) 
     let (mut jobs, mut written, problems) = (jobs.into_iter().peekable(), 0, &run.problems);
     while jobs.peek().is_some() {
         let submit = |(group, task): (GroupId, _)| {
-            (group.clone(), run.site.database.queues.submit(Job { group, task, depth: None }))
+            (group.clone(), Queues::of(run.site.database).submit(Job { group, task, depth: None }))
         };
         let (groups, results): (Vec<_>, Vec<_>) = jobs.by_ref().take(WINDOW).map(submit).unzip();
         for (group, result) in groups.iter().zip(join_all(results).await) {
@@ -175,7 +174,7 @@ async fn targets(Aggregate(rule): &Aggregate, run: &mut Run<'_>) -> Result {
         let is_lacking = |(_, group, shown): &Shown| shown.is_none() && group.totals.members > 0;
         let lacking = all.iter().map(|(whole, _)| whole).filter(|whole| is_lacking(whole));
         let lacking = lacking.map(|(id, group, _)| (&id.target, group.existed.is_some())).collect();
-        let created = missing.to_create(lacking).await?;
+        let created = missing.choose(lacking).await?;
 
         let (mut shard_jobs, mut jobs, mut left) = (Vec::new(), Vec::new(), Vec::new());
         for (whole, shards) in all {

@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use crate::Result;
 use crate::event::DocPath;
-use crate::kinds::aggregate::aggregation::Aggregation;
+use crate::kinds::aggregate::aggregation::{Aggregation, GROUPS};
 use crate::kinds::aggregate::ledger::Group;
 use crate::rule::{Board, Site, kind_of};
 use crate::store::At;
-use crate::store::bookkeeping::{self, GROUPS};
+use crate::store::bookkeeping;
 
 pub(super) struct Missing<'a> {
     site: Site<'a>,
@@ -32,7 +32,7 @@ impl<'a> Missing<'a> {
     }
 
     /// Those to create, of targets that have members, each with whether it is known to have existed.
-    pub(super) async fn to_create(
+    pub(super) async fn choose(
         &mut self,
         targets: Vec<(&DocPath, bool)>,
     ) -> Result<BTreeSet<DocPath>> {
@@ -52,7 +52,7 @@ impl<'a> Missing<'a> {
             self.board.generations().filter(|(other, _)| other.rule == id.rule && *other != id);
         let rivals = self.board.rivals(id).filter(|(other, _)| other.rule != id.rule);
         let earlier: Vec<_> =
-            same_rule.chain(rivals).map(|(other, _)| bookkeeping::totals_root(other)).collect();
+            same_rule.chain(rivals).map(|(other, _)| bookkeeping::ledger_root(other)).collect();
         for root in earlier {
             let group = |target| root.child(GROUPS, self.rule.group(target, None).path.id());
             let paths: Vec<_> = chosen.iter().map(group).collect();

@@ -19,7 +19,7 @@ impl Upkeep for Aggregate {
     }
 
     fn turn(&self) -> Turn {
-        Turn::Totals
+        Turn::Last
     }
 
     async fn backfill(&self, run: &mut Run<'_>) -> Result {

@@ -8,13 +8,13 @@ use std::sync::Arc;
 
 use crate::Result;
 use crate::event::{DocPath, Document};
-use crate::kinds::aggregate::aggregation::{Aggregation, GroupId, SHARDS};
+use crate::kinds::aggregate::aggregation::{Aggregation, GROUPS, GroupId, SHARDS};
 use crate::kinds::aggregate::ledger::{Group, path_in};
 use crate::kinds::aggregate::rule::Aggregate;
 use crate::kinds::aggregate::totals::Totals;
 use crate::route::Selection;
 use crate::rule::{Board, Claim, Listing, Position, Site, Warnings, listed};
-use crate::store::bookkeeping::{self, GROUPS};
+use crate::store::bookkeeping;
 use crate::store::{At, Query, Scan};
 use crate::value::{FieldPath, Timestamp, Value};
 
@@ -89,7 +89,7 @@ impl<'a> Strays<'a> {
         let Some((rival, _)) = self.board.rivals(self.site.route.id()).nth(index) else {
             return Ok(None);
         };
-        let groups = Query::collection(&format!("{}/{GROUPS}", bookkeeping::totals_root(rival)));
+        let groups = Query::collection(&format!("{}/{GROUPS}", bookkeeping::ledger_root(rival)));
         let mut scan = Scan::new(groups).page_size(250).after(self.by_history.after());
         let Some(page) = scan.next(db, at).await? else { return Ok(None) };
         self.by_history = match page.items.last().filter(|_| !scan.is_done()) {

@@ -182,7 +182,7 @@ async fn compare(
         .filter(|(e, found)| e.id.shard.is_none() && found.is_none());
     let absent: Vec<_> = absent.map(|(expected, _)| expected).collect();
     let lacking = absent.iter().filter(|expected| expected.truth.members > 0);
-    let created = missing.to_create(lacking.map(|e| (&e.id.target, e.existed)).collect()).await?;
+    let created = missing.choose(lacking.map(|e| (&e.id.target, e.existed)).collect()).await?;
     let absent = absent.iter().map(|expected| &expected.id.target);
     let excused: BTreeSet<_> = absent.filter(|target| !created.contains(*target)).collect();
     let mut suspects = Vec::new();

@@ -7,11 +7,10 @@ use std::sync::Arc;
 
 use crate::Result;
 use crate::event::{DocPath, Document};
-use crate::kinds::aggregate::aggregation::{Aggregation, GroupId};
+use crate::kinds::aggregate::aggregation::{Aggregation, GROUPS, GroupId, MEMBERS};
 use crate::kinds::aggregate::ledger::{Group, Member, path_in};
 use crate::kinds::aggregate::totals::Totals;
 use crate::rule::{SNAPSHOT_AGE, Site, Warnings};
-use crate::store::bookkeeping::{GROUPS, MEMBERS};
 use crate::store::{At, Query, Scan, StoreError};
 use crate::value::Timestamp;
 

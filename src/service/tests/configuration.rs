@@ -1,5 +1,5 @@
-use super::triggers;
 use crate::Service;
+use crate::config::triggers;
 
 /// Each problem as `LINE: SEVERITY: MESSAGE`.
 fn problems(toml: &str) -> Vec<String> {

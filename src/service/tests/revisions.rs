@@ -1,8 +1,7 @@
 use std::time::Duration;
 
-use super::{Board, Mode, Revision, Stage};
 use crate::Service;
-use crate::rule::RuleSet;
+use crate::rule::{Board, Mode, Revision, RuleSet, Stage};
 
 const COUNTER: &str = "[counter.likes]\nsource = 'likes/{id}'\ntarget = 'stats/all'\n";
 const STAMPS: &str = "[timestamps.stamps]\nsource = 'stats/{id}'\n";

@@ -1,0 +1,51 @@
+//! What went wrong without stopping the work.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use crate::base::sync::lock;
+use crate::event::DocPath;
+
+/// The first few, each kept once.
+#[derive(Debug, Default)]
+pub(crate) struct Warnings {
+    kept: Mutex<Vec<String>>,
+    /// How many more documents drew one.
+    untold: AtomicUsize,
+}
+
+impl Warnings {
+    const MAX: usize = 20;
+
+    pub(crate) fn add(&self, warning: String) {
+        let mut all = lock(&self.kept);
+        if all.len() < Self::MAX && !all.contains(&warning) {
+            all.push(warning);
+        }
+    }
+
+    /// Takes over the warnings that one document drew, and names it in each.
+    pub(crate) fn add_about(&self, document: &DocPath, drawn: &Self) {
+        let drawn = drawn.take();
+        if !drawn.is_empty() && lock(&self.kept).len() == Self::MAX {
+            self.untold.fetch_add(1, Ordering::Relaxed);
+        }
+        drawn.iter().for_each(|warning| self.add(format!("{document}: {warning}")));
+    }
+
+    /// The value of an expression, or a warning that names the setting it belongs to.
+    pub(crate) fn check<T>(
+        &self,
+        setting: impl std::fmt::Display,
+        result: Result<T, String>,
+    ) -> Option<T> {
+        result.map_err(|cause| self.add(format!("`{setting}` failed: {cause}"))).ok()
+    }
+
+    pub(crate) fn take(&self) -> Vec<String> {
+        let mut all = std::mem::take(&mut *lock(&self.kept));
+        let untold = self.untold.swap(0, Ordering::Relaxed);
+        all.extend((untold > 0).then(|| format!("and warnings about more documents: {untold}")));
+        all
+    }
+}

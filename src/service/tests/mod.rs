@@ -1,0 +1,4 @@
+//! Rules as the builder compiles them.
+
+mod configuration;
+mod revisions;
