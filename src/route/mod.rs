@@ -61,6 +61,18 @@ impl Selection {
         narrowed.any(|pattern| !self.excluded.iter().any(|excluded| excluded.covers(&pattern)))
     }
 
+    /// Whether every document of `other` is in this one. Errs towards no.
+    pub(crate) fn covers(&self, other: &Self) -> bool {
+        let within = |all: &[Pattern], one: &Pattern| all.iter().any(|any| any.covers(one));
+        let is_no_loss = |excluded: &Pattern| {
+            within(&other.excluded, excluded)
+                || !other.patterns.iter().any(|p| p.overlaps(excluded))
+        };
+        self == other
+            || other.patterns.iter().all(|pattern| within(&self.patterns, pattern))
+                && self.excluded.iter().all(is_no_loss)
+    }
+
     /// Whether some document may be in both. Errs towards yes.
     pub(crate) fn overlaps(&self, other: &Self) -> bool {
         let excluded =

@@ -104,9 +104,10 @@ async fn leftovers(
         // One that was not replaced may be another service's, however long it has been idle.
         let goes = match &generation.outline {
             _ if is_named(id) => true,
-            _ if !is_idle => false,
+            // It has nothing to delete, and its entry tells since when its fields have been kept.
+            _ if !is_idle || !generation.has_ledger() => false,
             _ if is_replaced(&board, id, generation, configured) => true,
-            Some(outline) if options.grace.is_some() && generation.has_ledger() => {
+            Some(outline) if options.grace.is_some() => {
                 !generation.large && is_small(&database.db, &outline.source).await?
             }
             _ => false,

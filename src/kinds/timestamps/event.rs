@@ -6,7 +6,7 @@ use crate::Result;
 use crate::event::Document;
 use crate::rule::follow::{self, Decision};
 use crate::rule::{Cx, Difference, How, Outcome, Plan, Report};
-use crate::value::{FieldPath, Timestamp};
+use crate::value::{FieldPath, Value};
 
 pub(super) fn plan<'a>(rule: &'a Timestamps, cx: &'a Cx<'a>) -> Plan<'a> {
     let step = Step { rule, cx, before: cx.change.before(), after: cx.change.document() };
@@ -41,7 +41,7 @@ impl Step<'_> {
     fn forges_updated(&self) -> bool {
         self.changed(&self.rule.updated).is_some_and(|before| {
             let from = self.rule.plausible_stamp(before).unwrap_or(self.after.create_time);
-            let stamp = self.rule.stamps(self.after).updated;
+            let stamp = self.rule.stamps(self.after).updated.and_then(|s| s.as_timestamp());
             !stamp.is_some_and(|time| (from..=before.update_time).contains(&time))
         })
     }
@@ -50,7 +50,7 @@ impl Step<'_> {
     fn moves_created(&self) -> bool {
         self.changed(&self.rule.created).is_some_and(|before| {
             self.rule.stamps(before).created.is_some()
-                || self.rule.stamps(self.after).created != Some(self.after.create_time)
+                || self.rule.stamps(self.after).created != Some(self.after.create_time.into())
         })
     }
 
@@ -58,8 +58,8 @@ impl Step<'_> {
         let Self { rule, cx, after, .. } = self;
         let board = cx.site.database.control.current().await?;
         let era = rule.era(&board, after, How::Created);
-        let created = self.right_created(era.as_ref()).await?;
-        let forges_created = self.moves_created() && rule.stamps(after).created != Some(created);
+        let created = Some(self.right_created(era.as_ref()).await?);
+        let forges_created = self.moves_created() && rule.stamps(after).created != created;
         // On an older document that may be our own doing, before we knew the original.
         let is_edit = self.before.is_none()
             || forges_created && era.is_none()
@@ -73,17 +73,17 @@ impl Step<'_> {
             && rule
                 .era(&board, after, How::Updated)
                 .is_some_and(|era| after.update_time < era.began);
-        let updated = (is_edit && !is_users).then_some(after.update_time);
-        let wanted = Stamps { created: Some(created), updated };
-        match rule.edits(after, wanted) {
+        let updated = (is_edit && !is_users).then(|| after.update_time.into());
+        let wanted = Stamps { created, updated };
+        match rule.edits(after, &wanted) {
             edits if edits.is_empty() => Ok(Outcome::Unchanged.because("the timestamps are right")),
-            edits => follow::put_right(cx, edits, |current| self.catch_up(current, wanted)).await,
+            edits => follow::put_right(cx, edits, |current| self.catch_up(current, &wanted)).await,
         }
     }
 
-    async fn right_created(&self, era: Option<&Era>) -> Result<Timestamp> {
+    async fn right_created(&self, era: Option<&Era>) -> Result<Value> {
         let Self { rule, cx, after, .. } = *self;
-        let Some(era) = era else { return Ok(after.create_time) };
+        let Some(era) = era else { return Ok(after.create_time.into()) };
         let shown = rule.stamps(after).created;
         let seen = |version: &Document| Sighting {
             stamp: rule.stamps(version).created,
@@ -98,11 +98,11 @@ impl Step<'_> {
             }
             None => shown,
         };
-        Ok(original.unwrap_or(after.create_time))
+        Ok(original.unwrap_or(after.create_time.into()))
     }
 
     /// Decides on a document that was written again after the event.
-    async fn catch_up(self, current: Document, mut wanted: Stamps) -> Result<Decision> {
+    async fn catch_up(self, current: Document, wanted: &Stamps) -> Result<Decision> {
         let Self { rule, cx, after, .. } = self;
         if !cx.change.timed {
             return Decision::by(rule, cx, current).await;
@@ -113,19 +113,19 @@ impl Step<'_> {
         }
         let (then, now) = (rule.stamps(after), rule.stamps(&current));
         // Only a change that moved the create stamp knows better than what stands there now.
-        if !self.moves_created() && now.created != then.created {
-            wanted.created = None;
-        }
+        let created =
+            wanted.created.clone().filter(|_| self.moves_created() || now.created == then.created);
         // A time that the event's own document showed is a client's, however late it is.
         let later = rule.plausible_stamp(&current).filter(|time| *time > after.update_time);
-        let overtaken = later.is_some() && later != then.updated
+        let overtaken = later.is_some() && now.updated != then.updated
             || rule.was_edited(cx.site, after, &current).await?;
         if !overtaken {
-            return Ok(Decision::Write(rule.edits(&current, wanted)));
+            let wanted = Stamps { created, updated: wanted.updated.clone() };
+            return Ok(Decision::Write(rule.edits(&current, &wanted)));
         }
         // The later edit will take the create stamp as it finds it.
         let needs_undoing = self.moves_created() || self.before.is_none() && then.created.is_some();
-        match rule.edits(&current, Stamps { updated: None, ..wanted }) {
+        match rule.edits(&current, &Stamps { created, updated: None }) {
             edits if needs_undoing && !edits.is_empty() => Ok(Decision::Write(edits)),
             _ => stale(),
         }

@@ -2,14 +2,12 @@
 //!
 //! Each is recorded when it is first met, so that a forged one can later be told from it.
 
-use serde::{Deserialize, Serialize};
-
 use crate::Result;
 use crate::base::hash;
 use crate::event::{DocPath, Document};
 use crate::store::bookkeeping;
 use crate::store::{Conflicts, Db, Guard, Write};
-use crate::value::{FieldPath, Timestamp};
+use crate::value::{FieldPath, Fields, Timestamp, Value};
 
 pub(super) const COLLECTION: &str = "_afterwrite_imported";
 
@@ -21,16 +19,24 @@ pub(super) struct Era {
     record: DocPath,
 }
 
-#[derive(Serialize, Deserialize)]
-struct Record {
-    times: Sighting,
+/// The stamp as one version of the document had it.
+pub(super) struct Sighting {
+    pub stamp: Option<Value>,
+    pub version: Timestamp,
 }
 
-/// The stamp as one version of the document had it.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Sighting {
-    pub stamp: Option<Timestamp>,
-    pub version: Timestamp,
+impl Sighting {
+    fn read(record: &Document) -> Result<Self> {
+        let times = bookkeeping::open(record)?.get("times").and_then(Value::as_map);
+        let part = |key| times.and_then(|times| times.get(key)).filter(|v| **v != Value::Null);
+        let version = part("version").and_then(Value::as_timestamp).unwrap_or(record.update_time);
+        Ok(Self { stamp: part("stamp").cloned(), version })
+    }
+
+    fn encode(&self) -> Fields {
+        let times = [("stamp", self.stamp.clone().into()), ("version", self.version.into())];
+        bookkeeping::record([("times", Value::map(times))])
+    }
 }
 
 /// Who saw a stamp.
@@ -61,18 +67,18 @@ impl Era {
         db: &Db,
         seen: Sighting,
         by: Witness,
-    ) -> Result<Option<Timestamp>> {
+    ) -> Result<Option<Value>> {
         let mut conflicts = Conflicts::default();
         loop {
             let stored = db.get(&self.record).await?;
-            let known = stored.as_ref().map(bookkeeping::decode::<Record>).transpose()?;
+            let known = stored.as_ref().map(Sighting::read).transpose()?;
             // What the user wrote during a break in the rule replaces what was known before it.
             let is_new = |known: &Sighting| {
                 let is_old = stored.as_ref().is_some_and(|found| found.update_time < self.began);
                 let differs = seen.stamp.is_some() && seen.stamp != known.stamp;
                 by != Witness::Event && !self.scanned && is_old && differs
             };
-            match known.map(|record| record.times) {
+            match known {
                 Some(known) if known.version <= seen.version && !is_new(&known) => {
                     return Ok(known.stamp);
                 }
@@ -80,8 +86,7 @@ impl Era {
                 _ if by == Witness::Reader => return Ok(seen.stamp),
                 _ => {}
             }
-            let write =
-                Write::set(self.record.clone(), bookkeeping::encode(&Record { times: seen })?);
+            let write = Write::set(self.record.clone(), seen.encode());
             let committed = db.commit(vec![write.only_if(Guard::unchanged(stored.as_ref()))]).await;
             if conflicts.passed(committed).await? {
                 return Ok(seen.stamp);

@@ -78,11 +78,10 @@ struct Timestamps {
     ignore: Vec<FieldPath>,
 }
 
-/// The two stamps, where they are timestamps.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+/// The two stamps. An imported one can be of any type, such as milliseconds or text.
 struct Stamps {
-    created: Option<Timestamp>,
-    updated: Option<Timestamp>,
+    created: Option<Value>,
+    updated: Option<Value>,
 }
 
 impl Timestamps {
@@ -92,16 +91,16 @@ impl Timestamps {
     }
 
     fn stamps(&self, document: &Document) -> Stamps {
-        let time = |field: &Option<FieldPath>| {
-            field.as_ref()?.get(&document.fields).and_then(Value::as_timestamp)
+        let stamp = |field: &Option<FieldPath>| {
+            field.as_ref()?.get(&document.fields).filter(|value| **value != Value::Null).cloned()
         };
-        Stamps { created: time(&self.created), updated: time(&self.updated) }
+        Stamps { created: stamp(&self.created), updated: stamp(&self.updated) }
     }
 
     /// The stamp of the last change, if it is a time at which this document could have changed.
     fn plausible_stamp(&self, document: &Document) -> Option<Timestamp> {
         let lifetime = document.create_time..=document.update_time;
-        self.stamps(document).updated.filter(|time| lifetime.contains(time))
+        self.stamps(document).updated?.as_timestamp().filter(|time| lifetime.contains(time))
     }
 
     /// Leaves out the stamps, and what is ignored.
@@ -122,10 +121,10 @@ impl Timestamps {
     }
 
     /// The edits that give it these stamps. One that is `None` is left as it is.
-    fn edits(&self, document: &Document, wanted: Stamps) -> Edits {
-        let wanted = [(&self.created, wanted.created), (&self.updated, wanted.updated)];
-        let edit = |(field, time): (&Option<FieldPath>, Option<Timestamp>)| {
-            follow::edit(document, field.as_ref()?, Some(time?.into()))
+    fn edits(&self, document: &Document, wanted: &Stamps) -> Edits {
+        let wanted = [(&self.created, &wanted.created), (&self.updated, &wanted.updated)];
+        let edit = |(field, stamp): (&Option<FieldPath>, &Option<Value>)| {
+            follow::edit(document, field.as_ref()?, Some(stamp.clone()?))
         };
         wanted.into_iter().filter_map(edit).collect()
     }

@@ -12,7 +12,7 @@ use crate::route::Captures;
 use crate::rule::follow::{Needs, Survey};
 use crate::rule::{Board, How, PROPAGATION, Site, Warnings};
 use crate::store::Edits;
-use crate::value::Timestamp;
+use crate::value::{Timestamp, Value};
 
 /// How far back earlier versions are read. Firestore keeps them for an hour.
 const HISTORY: Duration = Duration::from_secs(55 * 60);
@@ -33,7 +33,7 @@ impl Needs for Timestamps {
             Some(_) => Some(inquiry.updated(document, warnings).await?),
             None => None,
         };
-        Ok(self.edits(document, Stamps { created, updated }))
+        Ok(self.edits(document, &Stamps { created, updated }))
     }
 }
 
@@ -45,14 +45,15 @@ struct Inquiry<'a> {
 }
 
 impl Inquiry<'_> {
-    async fn created(&self, document: &Document) -> Result<Timestamp> {
-        let (stamp, own) = (self.rule.stamps(document).created, document.create_time);
+    async fn created(&self, document: &Document) -> Result<Value> {
+        let (stamp, own) = (self.rule.stamps(document).created, document.create_time.into());
         let Some(era) = self.rule.era(self.board, document, How::Created) else { return Ok(own) };
-        let is_of_interest = match era.scanned {
-            true => stamp != Some(own),
+        let is_of_interest = match (&stamp, era.scanned) {
+            (Some(stamp), _) if *stamp != own => true,
+            (stamp, true) => stamp.is_none(),
             // The event of a change that hid an imported stamp may still come, and needs a record
             // to correct: without one it would be taken for a forgery.
-            false => stamp.is_some_and(|stamp| stamp != own) || document.update_time >= era.began,
+            (_, false) => document.update_time >= era.began,
         };
         if !is_of_interest {
             return Ok(own);
@@ -61,39 +62,39 @@ impl Inquiry<'_> {
         Ok(era.original(self.site.db(), seen, self.witness).await?.unwrap_or(own))
     }
 
-    async fn updated(&self, document: &Document, warnings: &Warnings) -> Result<Timestamp> {
+    async fn updated(&self, document: &Document, warnings: &Warnings) -> Result<Value> {
         let era = self.rule.era(self.board, document, How::Updated);
-        let (shown, mut trusted) =
-            (self.rule.stamps(document).updated, self.rule.plausible_stamp(document));
-        if let (Some(era), Some(_), None) = (&era, shown, trusted) {
-            let seen = Sighting { stamp: shown, version: document.update_time };
-            let original = era.original(self.site.db(), seen, self.witness).await?;
-            trusted = original.filter(|_| original == shown);
-        }
-        let Some(stamp) = trusted else {
-            return Ok(self.last_edit(document, document.create_time).await?.0);
-        };
+        let shown = self.rule.stamps(document).updated;
         // What happened before the rule began is not for it to judge.
-        let from = match era {
-            Some(era) if self.rule.plausible_stamp(document).is_none() => era.began,
-            era => era.map_or(stamp, |era| era.began.max(stamp)),
+        let from = match (self.rule.plausible_stamp(document), era) {
+            (Some(stamp), era) => Some(era.map_or(stamp, |era| era.began.max(stamp))),
+            (None, Some(era)) if shown.is_some() => {
+                let seen = Sighting { stamp: shown.clone(), version: document.update_time };
+                let original = era.original(self.site.db(), seen, self.witness).await?;
+                (original == shown).then_some(era.began)
+            }
+            (None, _) => None,
         };
+        let Some((shown, from)) = shown.zip(from) else {
+            return Ok(self.last_edit(document, document.create_time).await?.0.into());
+        };
+        let stamp = shown.as_timestamp().unwrap_or(document.create_time);
         Ok(match self.last_edit(document, from).await? {
-            (edit, true) => edit,
+            (edit, true) => edit.into(),
             (write, false) if self.fell_in_a_pause(stamp, write, from) => {
                 let claims = self.board.claims_since(stamp).filter(|claim| !claim.how.is_stamp());
                 let mut others = claims.filter(|claim| claim.place.contains(&document.path));
                 if others.next().is_none() && self.rule.ignore.is_empty() {
-                    return Ok(write);
+                    return Ok(write.into());
                 }
                 warnings.add(
                     "was written during the pause, too long ago to tell whether by an edit; its \
                      stamp is left as it is"
                         .into(),
                 );
-                stamp
+                shown
             }
-            _ => stamp,
+            _ => shown,
         })
     }
 

@@ -1,6 +1,7 @@
 //! How a revision puts its rules on the board, and how a generation takes its fields.
 
 use super::board::{Board, Generation, HEARTBEAT, Mode, Stage, within_lease};
+use crate::route::Selection;
 use crate::rule::{Claim, How, Outline, Route};
 use crate::store::bookkeeping::{Id, RETENTION};
 use crate::value::Timestamp;
@@ -58,7 +59,10 @@ impl Revision<'_> {
         };
         let twins = |route: &Route| -> Vec<_> {
             let same = board.generations().filter(|(id, _)| id.generation == route.generation);
-            same.map(|(id, _)| id.rule.to_owned()).collect()
+            // Totals can be shared with another service. Dedup records cannot, and a handler's
+            // meaning is not known.
+            let shared = |name: &String| route.rule.upkeep().is_some() || own(route, &name);
+            same.map(|(id, _)| id.rule.to_owned()).filter(shared).collect()
         };
         let choices: [Choice; 5] = [
             &|route| Vec::from_iter(route.filing.settled().map(str::to_owned)),
@@ -112,9 +116,8 @@ impl Board {
             if !is_of(rule, route) {
                 self.rule(&route.name).filed_under = Some(rule.clone());
             }
-            if revision.is_new {
-                self.begin_again_if_absent(&route.outline, &earlier, revision.booted);
-            }
+            let back_at = if revision.is_new { revision.booted } else { self.read_at };
+            self.begin_again_if_absent(&route.outline, &earlier, back_at);
             self.add(*id, route, revision, &earlier);
         }
         if *self != earlier || self.needs_report(revision, &own) {
@@ -162,12 +165,20 @@ impl Board {
 
     /// Stamps that were written while no rule kept them are the user's, as before the first start.
     fn begin_again_if_absent(&mut self, outline: &Outline, earlier: &Self, now: Timestamp) {
-        let stamps =
-            || outline.claims.iter().filter(|c| matches!(c.how, How::Created | How::Updated));
-        let same = |other: &Claim| stamps().any(|own| own.how == other.how && own.overlaps(other));
-        let keeps = |other: &Generation| other.began.is_some() && other.claims().any(same);
-        if earlier.generations().all(|(_, other)| !keeps(other) || other.is_absent()) {
-            for (_, other) in self.generations_mut().filter(|(_, other)| keeps(other)) {
+        for own in outline.claims.iter().filter(|c| matches!(c.how, How::Created | How::Updated)) {
+            let keeps = |other: &Generation, reach: fn(&Selection, &Selection) -> bool| {
+                let same = |claim: &Claim| claim.how == own.how && claim.field == own.field;
+                other.began.is_some()
+                    && other.claims().any(|claim| same(claim) && reach(&claim.place, &own.place))
+            };
+            let is_kept =
+                |other: &Generation| !other.is_absent() && keeps(other, Selection::covers);
+            if earlier.generations().any(|(_, other)| is_kept(other)) {
+                continue;
+            }
+            let lapsed =
+                |other: &Generation| other.is_absent() && keeps(other, Selection::overlaps);
+            for (_, other) in self.generations_mut().filter(|(_, other)| lapsed(other)) {
                 (other.began, other.scanned) = (Some(now), None);
             }
         }

@@ -123,3 +123,52 @@ async fn a_lost_edit_is_told_from_a_rules_write_and_gets_its_own_time() {
     assert_eq!(scene.fields("posts/a").await["updatedAt"], edited);
     assert_eq!(scene.fields("posts/b").await["updatedAt"], created);
 }
+
+#[tokio::test]
+async fn an_imported_time_of_another_type_is_kept_and_comes_back() {
+    let project = Project::new().await;
+    let post = json!({"createdAt": 1_420_070_400_000_i64, "updatedAt": "2016-01-01"});
+    let old = project.set("posts/old", post.clone()).await;
+    let mut scene = Scene::on(project, RULES).await;
+    scene.apply([set("posts/new", post.clone())]).await;
+    repair(&scene.app).await;
+    assert_eq!(scene.get("posts/old").await, Some(old));
+    let new = scene.get("posts/new").await.unwrap();
+    assert_eq!(new["createdAt"], timestamp(new.create_time));
+
+    let wiped = timestamp(scene.set("posts/old", json!({"title": "wiped"})).await.update_time);
+    scene.shake().await;
+    let right = json!({"title": "wiped", "createdAt": post["createdAt"], "updatedAt": wiped});
+    assert_eq!(scene.fields("posts/old").await, right);
+}
+
+#[tokio::test]
+async fn what_is_imported_while_the_rule_leaves_its_collection_out_is_kept() {
+    let both = RULES.replace("'posts/{id}'", "['posts/{id}', 'users/{id}']");
+    let mut scene = Scene::cold(&both).await;
+    scene.apply([set("posts/a", json!({}))]).await;
+    scene.deploy(RULES).await;
+    scene
+        .apply([set("posts/b", json!({})), set("users/a", json!({"createdAt": year(2010)}))])
+        .await;
+    scene.deploy(&both).await;
+    repair(&scene.app).await;
+    assert_eq!(scene.fields("users/a").await["createdAt"], year(2010));
+}
+
+#[tokio::test]
+async fn sweep_forget_lets_an_import_in_though_no_revision_served_meanwhile() {
+    let (mut scene, _) = imported().await;
+    scene.service.kill();
+    scene.apply_unseen([set("posts/later", json!({"createdAt": year(2010)}))]).await;
+    scene
+        .project
+        .app("[log.all]\nsource = 'posts/{id}'")
+        .run(&["sweep", "--forget", "stamps"])
+        .await
+        .exits(0);
+    scene.deploy(RULES).await;
+    repair(&scene.app).await;
+    assert_eq!(scene.fields("posts/later").await["createdAt"], year(2010));
+    assert_eq!(scene.fields("posts/old").await["createdAt"], year(2015));
+}

@@ -122,6 +122,20 @@ async fn an_instance_that_stayed_up_through_a_rollback_catches_up_at_its_first_e
 }
 
 #[tokio::test]
+async fn an_instance_that_stayed_up_keeps_what_was_imported_while_another_served() {
+    let mut scene = Scene::cold(STAMPS).await;
+    scene.apply([set("posts/a", json!({}))]).await;
+    let without = scene.project.app("[log.all]\nsource = 'posts/{id}'").serve().await;
+    let imported = timestamp("2010-01-01T00:00:00Z".parse().unwrap());
+    scene.set("posts/old", json!({"createdAt": imported})).await;
+    scene.triggers.settle(&without).await;
+    let_instances_notice().await;
+    scene.apply([set("posts/b", json!({}))]).await;
+    backfill(&scene.app).await;
+    assert_eq!(scene.fields("posts/old").await["createdAt"], imported);
+}
+
+#[tokio::test]
 async fn a_renamed_rule_of_any_size_goes_on_beside_its_old_name_with_no_backfill() {
     let once =
         "[write.changes]\nsource = 'products/{id}'\ntarget = 'stats/all'\nset.n = 'increment(1)'";
