@@ -4,7 +4,7 @@ use super::{Board, Claim, How, Site};
 use crate::Result;
 use crate::event::{DocPath, Document, fields_of};
 use crate::route::{Glob, Pattern};
-use crate::store::{At, Scan};
+use crate::store::{At, Db, Scan};
 use crate::value::{self, FieldPath, Timestamp};
 
 /// How many documents are read in search of one that is the user's.
@@ -66,17 +66,19 @@ impl Site<'_> {
             board.read_at < difference.after.update_time && explained(&board, Timestamp::default());
         Ok(may_have_woken && explained(&*self.database.control.reload().await?, since))
     }
+}
 
+impl Board {
     /// Whether collections of this document's kind hold nothing but what rules wrote.
-    pub(crate) async fn only_rules_fill(&self, path: &DocPath, board: &Board) -> Result<bool> {
+    pub(crate) async fn only_rules_fill(&self, db: &Db, path: &DocPath) -> Result<bool> {
         let kind = kind_of(path);
         let is_a_rules = |document: &Document| {
             let content = Difference::between(None, document);
             !content.fields.is_empty()
-                && content.is_explained_by(board.claims_since(Timestamp::default()))
+                && content.is_explained_by(self.claims_since(Timestamp::default()))
         };
         let (mut scan, mut read) = (Scan::of(&kind).page_size(100), 0);
-        while let Some(page) = scan.next(self.db(), &At::Now).await? {
+        while let Some(page) = scan.next(db, &At::Now).await? {
             read += page.items.len();
             if page.items.iter().any(|found| kind.matches(&found.path) && !is_a_rules(found)) {
                 return Ok(false);

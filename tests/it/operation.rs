@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::{App, Code, Event, Fault, Project, eventually};
 
@@ -156,10 +156,11 @@ async fn it_listens_on_loopback_unless_on_cloud_run() {
         (App::offline("").env("K_SERVICE", "afterwrite"), "0.0.0.0:"),
     ] {
         let service = app.serve().await;
-        let first = eventually("a log line", async || service.log_entries().pop()).await;
-        assert!(
-            first["message"].as_str().unwrap().starts_with(&format!("listening on {address}")),
-            "{first}"
-        );
+        let message = |entry: &Value| entry["message"].as_str().map(str::to_owned);
+        let line = eventually("the address in the log", async || {
+            service.log_entries().iter().filter_map(message).find(|m| m.starts_with("listening on"))
+        });
+        let line = line.await;
+        assert!(line.starts_with(&format!("listening on {address}")), "{line}");
     }
 }

@@ -7,6 +7,7 @@ use super::aggregation::{Aggregation, GroupId, Values};
 use super::totals::Totals;
 use crate::Result;
 use crate::event::{DocPath, Document, Version};
+use crate::rule::Board;
 use crate::store::bookkeeping;
 use crate::value::{Fields, Timestamp, Value, fields};
 
@@ -71,6 +72,19 @@ impl Group {
 
     pub(super) fn read_or_empty(rule: &Aggregation, document: Option<&Document>) -> Result<Self> {
         Ok(Self::read(rule, document)?.unwrap_or_else(|| Self::empty(rule)))
+    }
+
+    /// Drops a wish for a target from before the rule last took its fields: it was not watching
+    /// since, and another may have seen that target come and go.
+    pub(super) fn read_for_writing(
+        rule: &Aggregation,
+        document: Option<&Document>,
+        board: &Board,
+    ) -> Result<Self> {
+        let mut group = Self::read_or_empty(rule, document)?;
+        let since = board.generation(rule.id()).map(|generation| generation.since);
+        group.joined = group.joined.filter(|_| document.map(|found| found.update_time) >= since);
+        Ok(group)
     }
 
     /// For a group of any generation. Unless it says otherwise, its target was in its last commit.

@@ -46,9 +46,9 @@ impl Aggregate {
         // A sample's own time says nothing of when its target was there.
         let time = if cx.is_sample() { cx.db().now() } else { cx.change.time() };
         let entry = |target: &DocPath| {
-            after
-                .in_group_of(target)
-                .map(|_| Entry { time, joins: before.in_group_of(target).is_none() })
+            let joins = before.in_group_of(target).is_none();
+            let may_create = joins || cx.is_sample() || !self.0.target.names_an_entity();
+            after.in_group_of(target).map(|_| Entry { time, joins, may_create })
         };
         let mut results = None;
         if !cx.replay {

@@ -19,16 +19,18 @@ pub(super) struct Step {
 }
 
 impl Step {
-    pub(super) fn overwrites(&self) -> bool {
-        matches!(self.edit, Edit::Set(_) | Edit::Delete)
-    }
-
     fn items(&self) -> &[Value] {
         match &self.edit {
             Edit::ArrayUnion(items) | Edit::ArrayRemove(items) => items,
             _ => &[],
         }
     }
+}
+
+/// Whether the edit must spare a value that was written after the change. A server time on another
+/// document is left to land blind, as that is how a busy parent is touched without a read.
+fn overwrites(edit: &Edit, is_source: bool) -> bool {
+    matches!(edit, Edit::Set(_) | Edit::Delete) || is_source && *edit == Edit::ServerTimestamp
 }
 
 /// What becomes of a missing target.
@@ -109,7 +111,9 @@ impl<'a> Target<'a> {
                 other => other,
             },
             then: if is_source { Then::Was(cx.change.after().cloned()) } else { Then::Unread },
-            compares: !is_fresh && !cx.is_sample() && steps.iter().any(Step::overwrites),
+            compares: !is_fresh
+                && !cx.is_sample()
+                && steps.iter().any(|step| overwrites(&step.edit, is_source)),
             steps: steps.iter().map(|step| (step, order(step))).collect(),
             inherits: !is_fresh && steps.iter().any(|s| s.varies) && Some(cx.change.time()) < began,
             path,
@@ -159,10 +163,9 @@ impl<'a> Target<'a> {
         if is_missing && is_guess {
             return Ok(None);
         }
-        let is_replaced = self.path == *cx.change.path()
-            && now
-                .flatten()
-                .is_some_and(|now| now.create_time > cx.change.time() && !cx.is_sample());
+        let is_source = self.path == *cx.change.path() && !cx.is_sample();
+        let is_replaced =
+            is_source && now.flatten().is_some_and(|now| now.create_time > cx.change.time());
         let (mut edits, mut marks, mut wanted) = (Vec::new(), Vec::new(), false);
         for &(step, order) in &self.steps {
             let (field, adds) = (&step.field, step.how != How::Set);
@@ -186,19 +189,19 @@ impl<'a> Target<'a> {
                 }
             }
             wanted = true;
-            let undoes = |now| step.overwrites() && self.was_written_since(cx, field, now, &mark);
-            let edit = Some(edit)
-                .filter(|_| !is_missing && !is_replaced && !now.flatten().is_some_and(undoes));
+            let undoes =
+                |now| overwrites(&edit, is_source) && self.was_written_since(cx, field, now, &mark);
+            let lands = !is_missing && !is_replaced && !now.flatten().is_some_and(undoes);
+            let edit = lands.then_some(edit);
             // Even if nothing is written, since an older change could go on to do so.
             if order.of_field {
                 mark.record(field, adds, cx.change, edit.as_ref());
             }
             edits.extend(edit.map(|edit| (field.clone(), edit)));
         }
-        let overwrites =
-            self.compares && edits.iter().any(|e| matches!(e.1, Edit::Set(_) | Edit::Delete));
+        let compared = self.compares && edits.iter().any(|(_, edit)| overwrites(edit, is_source));
         let guard = match now {
-            Some(now) if is_guess || overwrites => Guard::unchanged(now),
+            Some(now) if is_guess || compared => Guard::unchanged(now),
             Some(None) => Guard::None,
             _ if self.creation == Creation::Always => Guard::None,
             _ => Guard::Exists,
@@ -218,7 +221,7 @@ impl<'a> Target<'a> {
             (Creation::Never, _) => false,
             _ if mark.saw_target_since(cx.change.time()) => false,
             (_, Then::Was(then)) => then.is_none(),
-            _ => cx.site.only_rules_fill(&self.path, board).await?,
+            _ => board.only_rules_fill(cx.db(), &self.path).await?,
         })
     }
 

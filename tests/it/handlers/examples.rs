@@ -33,7 +33,7 @@ async fn the_logger_says_who_changed_what_and_writes_nothing() {
         (&entry["message"], &entry["rule"]),
         (&json!("users/ada was updated: address.city"), &json!("log"))
     );
-    assert!(project.everything().await.is_empty());
+    assert!(project.everything().await.iter().all(|doc| doc.path() == "_afterwrite/control"));
 }
 
 #[tokio::test]

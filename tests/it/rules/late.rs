@@ -104,6 +104,18 @@ async fn a_value_that_a_client_set_since_stays() {
 }
 
 #[tokio::test]
+async fn a_server_time_spares_what_a_client_has_put_on_the_source_since() {
+    let rules = "[write.at]\nsource = 'posts/{id}'\non = 'created'\nset.at = 'serverTimestamp()'";
+    let mut scene = Scene::new(rules).await;
+    scene.batch(["a", "b"].map(|id| Op::Set(format!("posts/{id}"), json!({})))).await;
+    scene.merge("posts/a", json!({"at": "mine"})).await;
+    scene.merge("posts/b", json!({"title": "edited"})).await;
+    scene.settle().await;
+    assert_eq!(scene.fields("posts/a").await["at"], "mine");
+    assert!(scene.fields("posts/b").await["at"]["$timestamp"].is_string());
+}
+
+#[tokio::test]
 async fn the_newest_message_has_the_last_word_though_its_value_is_a_wildcard() {
     let rules = "[write.last]\nsource = 'chats/{chat}/messages/{msg}'\ntarget = 'chats/{chat}'\nset.lastId = 'params.msg'";
     let mut scene = Scene::new(rules).await;

@@ -2,7 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::helpers::{assert_verified, backfill, delete, findings, numbered, repair, report, set};
+use super::helpers::{
+    assert_verified, backfill, delete, findings, merge, numbered, repair, report, set,
+};
 use crate::support::{Op, Project, Scene};
 
 const POSTS: &str = r#"
@@ -135,4 +137,24 @@ async fn verify_fails_for_a_missing_target_that_backfill_would_create() {
     assert_eq!(findings(&app).await[0]["document"], "tags/rust");
     backfill(&app).await;
     assert_verified(&app).await;
+}
+
+#[tokio::test]
+async fn an_edit_of_a_deleted_users_post_brings_no_user_back() {
+    let rules = POSTS
+        .replace("counter", "aggregate")
+        .replace("field = \"posts\"", "fields.likes = 'sum(doc.likes)'");
+    let liked = |id: &str| merge(format!("posts/{id}"), json!({"likes": 1}));
+    let mut scene = Scene::new(&rules).await;
+    scene.apply_unseen([set("users/ann", json!({"name": "ann"})), post("b", "bob")]).await;
+    scene.apply([liked("b")]).await;
+    assert_eq!(scene.get("users/bob").await, None);
+
+    scene.batch([post("c", "newcomer")]).await;
+    scene.batch([liked("c")]).await;
+    let [joined, edited] = scene.held().await;
+    for event in [edited, joined] {
+        scene.service.deliver(&event).await;
+    }
+    assert_eq!(scene.fields("users/newcomer").await, json!({"likes": 1}));
 }

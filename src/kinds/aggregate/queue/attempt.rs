@@ -121,8 +121,8 @@ async fn plan(
         mode => mode,
     };
     let gap_until = board.generation(rule.id()).and_then(|generation| generation.gap_until);
-    let mut fold =
-        Fold::new(Group::read_or_empty(rule, read.group.as_ref())?, &work.members, gap_until);
+    let group = Group::read_for_writing(rule, read.group.as_ref(), board)?;
+    let mut fold = Fold::new(group, &work.members, gap_until);
     let verdicts: Vec<_> = work.jobs.iter().map(|waiting| fold.apply(&waiting.job.task)).collect();
     for (index, direction) in fold.group.totals.lost() {
         recover(shared, id, &mut fold, index, direction).await?;
@@ -133,8 +133,8 @@ async fn plan(
     if touched || mode.publishes() && group.is_unshown() {
         group.clock.commits += 1;
         if mode.publishes() {
-            let create =
-                create || creation::is_due(&shared.db, id, &group, read.target_missing).await?;
+            let create = create
+                || creation::is_due(&shared.db, board, id, &group, read.target_missing).await?;
             target_missing = read.target_missing && !create;
             if !target_missing {
                 writes = show(id, &group.totals, create, &work.jobs, now);

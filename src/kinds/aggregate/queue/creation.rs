@@ -3,10 +3,17 @@
 use crate::Result;
 use crate::kinds::aggregate::aggregation::GroupId;
 use crate::kinds::aggregate::ledger::Group;
+use crate::rule::Board;
 use crate::store::{At, Db};
 
 /// `is_missing` is false while the document is only assumed to exist.
-pub(super) async fn is_due(db: &Db, id: &GroupId, group: &Group, is_missing: bool) -> Result<bool> {
+pub(super) async fn is_due(
+    db: &Db,
+    board: &Board,
+    id: &GroupId,
+    group: &Group,
+    is_missing: bool,
+) -> Result<bool> {
     if !id.may_create() || !group.has_new_members() {
         return Ok(false);
     } else if !id.rule.target.names_an_entity() {
@@ -26,6 +33,9 @@ pub(super) async fn is_due(db: &Db, id: &GroupId, group: &Group, is_missing: boo
     if existed >= Some(joined) {
         return Ok(false);
     }
-    let then = db.recall(std::slice::from_ref(&id.target), joined).await?;
-    Ok(then.is_some_and(|then| then == [None]))
+    match db.recall(std::slice::from_ref(&id.target), joined).await? {
+        Some(then) => Ok(then == [None]),
+        // Too long ago to tell, so it is decided as in a scan.
+        None => Ok(existed.is_none() && board.only_rules_fill(db, &id.target).await?),
+    }
 }

@@ -80,12 +80,14 @@ impl<'a> Fold<'a> {
         | Origin::Lookup { entry: Some(entry), .. } = origin
         {
             let adds = verdict == Verdict::Applied && old_values.is_none() && differs;
-            // A scan that got there first could not tell a new target from a deleted one.
-            let was_scanned = old.is_some_and(|old| old.values.is_some() && old.event.is_empty());
+            // A scan or a later edit that got there first could not tell a new target from a
+            // deleted one.
+            let was_overtaken = old_values.is_some()
+                && (verdict == Verdict::Stale || old.is_some_and(|old| old.event.is_empty()));
             let is_news = entry.joins
-                && was_scanned
+                && was_overtaken
                 && Some(entry.time) > self.group.joined.max(self.group.existed);
-            if adds || is_news && verdict != Verdict::Doubted {
+            if adds && entry.may_create || is_news && verdict != Verdict::Doubted {
                 self.admit(entry);
             }
         }

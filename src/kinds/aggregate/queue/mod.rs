@@ -65,6 +65,9 @@ pub(super) struct Entry {
     pub time: Timestamp,
     /// Whether the document was not in the group before.
     pub joins: bool,
+    /// Whether finding a member that was unknown is reason enough. An edit of a deleted user's
+    /// post is none.
+    pub may_create: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -40,7 +40,8 @@ async fn roll_up(shared: &Shared, id: &GroupId, jobs: &[Waiting]) -> Result<Done
     while !jobs.iter().all(|waiting| waiting.reply.is_closed()) {
         let (board, found) =
             join(shared.control.current(), shared.db.get_all(&paths, &At::Now)).await;
-        let (mode, mut found) = (board?.mode(rule.id()), found?.items);
+        let (board, mut found) = (board?, found?.items);
+        let mode = board.mode(rule.id());
         if !mode.publishes() {
             return Ok(Done { withheld: Some(mode), ..Done::new(Verdict::Duplicate) });
         }
@@ -48,13 +49,13 @@ async fn roll_up(shared: &Shared, id: &GroupId, jobs: &[Waiting]) -> Result<Done
         let Some((record, shards)) = found.split_first() else { break };
         let mut all = Group::before_shards(rule, &Group::read_or_empty(rule, record.as_ref())?);
         for shard in shards {
-            all.absorb(&Group::read_or_empty(rule, shard.as_ref())?);
+            all.absorb(&Group::read_for_writing(rule, shard.as_ref(), &board)?);
         }
         if !all.is_unshown() && forced.is_none() {
             break;
         }
-        let create =
-            forced == Some(true) || creation::is_due(&shared.db, id, &all, target_missing).await?;
+        let create = forced == Some(true)
+            || creation::is_due(&shared.db, &board, id, &all, target_missing).await?;
         let skip = target_missing && !create;
         let mut writes =
             if skip { Vec::new() } else { show(id, &all.totals, create, jobs, shared.db.now()) };

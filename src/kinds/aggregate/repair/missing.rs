@@ -69,7 +69,7 @@ impl<'a> Missing<'a> {
         if let Some(known) = self.kinds.get(&kind) {
             return Ok(*known);
         }
-        let found = self.site.only_rules_fill(target, &self.board).await?;
+        let found = self.board.only_rules_fill(self.site.db(), target).await?;
         Ok(*self.kinds.entry(kind).or_insert(found))
     }
 }

@@ -13,7 +13,7 @@ use crate::kinds::aggregate::ledger::{Group, path_in};
 use crate::kinds::aggregate::rule::Aggregate;
 use crate::kinds::aggregate::totals::Totals;
 use crate::route::Selection;
-use crate::rule::{Board, Claim, Listing, Position, Site, Warnings, listed};
+use crate::rule::{Board, Claim, Generation, Listing, Position, Site, Warnings, listed};
 use crate::store::bookkeeping;
 use crate::store::{At, Query, Scan};
 use crate::value::{FieldPath, Timestamp, Value};
@@ -180,9 +180,14 @@ impl<'a> Strays<'a> {
     fn is_anothers(&self, Stray { document, right, .. }: &Stray) -> bool {
         let id = self.site.route.id();
         let is_rival = |other| self.board.rivals(id).any(|(rival, _)| rival == other);
-        let others = self.board.generations();
-        let others =
-            others.filter(|(other, found)| found.held && *other != id && !is_rival(*other));
+        // What is gone, and counted the same documents, was most likely this rule's forerunner.
+        let is_former = |other: &Generation| {
+            let source = &self.site.route.source;
+            other.is_absent() && other.outline.as_ref().is_some_and(|o| o.source.overlaps(source))
+        };
+        let others = self.board.generations().filter(|(other, found)| {
+            found.held && *other != id && !is_rival(*other) && !is_former(found)
+        });
         let touches =
             |claim: &Claim| right.iter().any(|(field, _)| claim.touches(&document.path, field));
         others.flat_map(|(_, other)| other.claims()).any(touches)
