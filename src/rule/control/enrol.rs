@@ -59,9 +59,8 @@ impl Revision<'_> {
         };
         let twins = |route: &Route| -> Vec<_> {
             let same = board.generations().filter(|(id, _)| id.generation == route.generation);
-            // Totals can be shared with another service. Dedup records cannot, and a handler's
-            // meaning is not known.
-            let shared = |name: &String| route.rule.upkeep().is_some() || own(route, &name);
+            // A handler's hash says nothing of what it does, so another service's is no twin.
+            let shared = |name: &String| !route.outline.claims.is_empty() || own(route, &name);
             same.map(|(id, _)| id.rule.to_owned()).filter(shared).collect()
         };
         let choices: [Choice; 5] = [

@@ -62,6 +62,18 @@ async fn fifty_concurrent_purchases_never_overdraw_one_balance() {
 }
 
 #[tokio::test]
+async fn two_services_each_run_their_handler_of_one_name() {
+    let project = Project::new().await;
+    project.set("products/tea", json!({"price": 7})).await;
+    project.set("users/ada", json!({"balance": 100})).await;
+    let purchase = project.set("users/ada/purchases/1", json!({"product": "tea"})).await;
+    for (name, outcome) in [("shop", "applied"), ("billing", "applied"), ("shop", "duplicate")] {
+        let service = example(&project, "purchase").env("K_SERVICE", name).serve().await;
+        assert_eq!(service.deliver(&Event::created(&purchase)).await.outcomes(), [outcome]);
+    }
+}
+
+#[tokio::test]
 async fn a_parked_purchase_is_replayed_by_the_users_own_binary() {
     let project = Project::new().await;
     let app = example(&project, "purchase");

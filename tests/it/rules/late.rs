@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::helpers::paths;
-use crate::support::{Op, Scene, timestamp};
+use crate::support::{Code, Fault, Op, Scene, timestamp};
 
 const RATINGS: &str = r#"
 [counter.ratings]
@@ -68,6 +68,19 @@ async fn a_target_that_a_rule_created_and_a_client_deleted_stays_deleted() {
     scene.delete("restaurants/a").await;
     scene.service.deliver(&second).await;
     assert_eq!(scene.get("restaurants/a").await, None);
+}
+
+#[tokio::test]
+async fn an_event_older_than_firestores_history_creates_a_tag_and_no_user() {
+    let rules = "[counter.tags]\nsource = 'posts/{id}'\ntarget = 'tags/{doc.tag}'\n\
+                 [counter.posts]\nsource = 'posts/{id}'\ntarget = 'users/{doc.author}'";
+    let (mut scene, proxy) = Scene::proxied(rules).await;
+    // The emulator never forgets.
+    proxy.inject(|call| call.looks_back.then_some(Fault::Refuse(Code::InvalidArgument)));
+    scene.set("users/ann", json!({"name": "Ann"})).await;
+    scene.set("posts/a", json!({"tag": "rust", "author": "bob"})).await;
+    scene.settle().await;
+    assert_eq!(paths(&scene).await, ["posts/a", "tags/rust", "users/ann"]);
 }
 
 #[tokio::test]

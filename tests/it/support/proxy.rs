@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 
 use axum::body::{Body, Bytes};
 use axum::http::{Request, Response};
-use gcloud_sdk::google::firestore::v1::{CommitRequest, write::Operation};
+use gcloud_sdk::google::firestore::v1::{
+    BatchGetDocumentsRequest, CommitRequest, write::Operation,
+};
 pub(crate) use gcloud_sdk::tonic::Code;
 use gcloud_sdk::tonic::Status;
 use http_body_util::{BodyExt, Full};
@@ -47,6 +49,8 @@ pub(crate) struct Call {
     pub(crate) bytes: usize,
     /// For a commit, the paths that it writes.
     pub(crate) writes: Vec<String>,
+    /// Whether it gets documents as of an earlier time.
+    pub(crate) looks_back: bool,
     pub(crate) arrived: Instant,
     pub(crate) fault: Option<Fault>,
 }
@@ -61,7 +65,17 @@ impl Call {
         // A flag byte and a length come before the message.
         let message = body.get(5..).unwrap_or_default();
         let writes = if method == "Commit" { written_paths(message) } else { Vec::new() };
-        Self { method, bytes: message.len(), writes, arrived: Instant::now(), fault: None }
+        let looks_back = method == "BatchGetDocuments"
+            && BatchGetDocumentsRequest::decode(message)
+                .is_ok_and(|request| request.consistency_selector.is_some());
+        Self {
+            method,
+            bytes: message.len(),
+            writes,
+            looks_back,
+            arrived: Instant::now(),
+            fault: None,
+        }
     }
 }
 

@@ -87,6 +87,17 @@ async fn another_services_total_in_the_same_collection_stays() {
 }
 
 #[tokio::test]
+async fn a_rule_that_this_one_replaced_keeps_no_total_from_being_reset() {
+    let orders = "source = 'orders/{id}'";
+    let paid = format!("[counter.paid]\n{orders}\ntarget = 'stats/paid'\nwhere = 'doc.paid'");
+    let mut scene = Scene::cold(&paid).await;
+    scene.apply([set("orders/1", json!({"status": "paid", "paid": true}))]).await;
+    scene.deploy(&format!("[counter.by_status]\n{orders}\ntarget = 'stats/{{doc.status}}'")).await;
+    scene.apply([set("orders/1", json!({"status": "refunded"}))]).await;
+    assert_eq!(scene.fields("stats/paid").await, json!({"count": 0}));
+}
+
+#[tokio::test]
 async fn a_target_that_an_edit_empties_is_reset_wherever_it_is() {
     for (target, author) in [("{doc.author}", "users/ann"), ("{parent}", "blogs/b")] {
         let project = Project::new().await;
