@@ -164,22 +164,20 @@ impl Board {
 
     /// Stamps that were written while no rule kept them are the user's, as before the first start.
     fn begin_again_if_absent(&mut self, outline: &Outline, earlier: &Self, now: Timestamp) {
-        for own in outline.claims.iter().filter(|c| matches!(c.how, How::Created | How::Updated)) {
-            let keeps = |other: &Generation, reach: fn(&Selection, &Selection) -> bool| {
-                let same = |claim: &Claim| claim.how == own.how && claim.field == own.field;
-                other.began.is_some()
-                    && other.claims().any(|claim| same(claim) && reach(&claim.place, &own.place))
+        let stamps =
+            || outline.claims.iter().filter(|c| matches!(c.how, How::Created | How::Updated));
+        let keeps = |other: &Generation, reach: fn(&Selection, &Selection) -> bool| {
+            let same = |claim: &Claim, own: &Claim| {
+                claim.how == own.how && claim.field == own.field && reach(&claim.place, &own.place)
             };
-            let is_kept =
-                |other: &Generation| !other.is_absent() && keeps(other, Selection::covers);
-            if earlier.generations().any(|(_, other)| is_kept(other)) {
-                continue;
-            }
-            let lapsed =
-                |other: &Generation| other.is_absent() && keeps(other, Selection::overlaps);
-            for (_, other) in self.generations_mut().filter(|(_, other)| lapsed(other)) {
-                (other.began, other.scanned) = (Some(now), None);
-            }
+            other.claims().any(|claim| stamps().any(|own| same(claim, own)))
+        };
+        if earlier.generations().any(|(_, g)| !g.is_absent() && keeps(g, Selection::covers)) {
+            return;
+        }
+        let lapsed = |other: &Generation| other.is_absent() && keeps(other, Selection::overlaps);
+        for (_, other) in self.generations_mut().filter(|(_, other)| lapsed(other)) {
+            (other.began, other.scanned) = (other.began.and(Some(now)), None);
         }
     }
 
