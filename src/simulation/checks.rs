@@ -210,7 +210,8 @@ fn totals_equal_a_recount(stored: &Stored, own: &BTreeMap<DocPath, Own>, rules: 
             let shares: i64 =
                 (0..3).map(|n| stored.number(&format!("{tag}/shards/{n}"), "count")).sum();
             let found = [stored.number(&tag, "count"), shares, stored.number(&tag, "num_shards")];
-            let shards = if stored.0.contains_key(&tag) { shards } else { 0 };
+            // A target without members may lack any of the rule's fields.
+            let shards = if right == 0 && found[2] == 0 { 0 } else { shards };
             assert_eq!(found, [right, if shards > 0 { right } else { 0 }, shards], "{tag}");
         }
     }
