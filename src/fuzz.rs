@@ -105,7 +105,7 @@ pub fn json(input: &[u8]) {
 pub fn config(input: &[u8]) {
     let mut problems = Vec::new();
     let config = crate::config::compile(input, &mut problems);
-    crate::config::triggers(&config.link(&mut problems));
+    crate::config::Needs::of(&config.link(&mut problems));
     assert!(problems.iter().all(|problem| !problem.render("file").contains(char::is_control)));
 }
 

@@ -1,11 +1,14 @@
 //! `backfill`, and `pause` and `resume`, which ends in one.
 
+use std::num::NonZeroU32;
+
 use serde_json::json;
 
 use super::output::{self, Billed, Format, Meter, counted, line, program};
 use super::{Context, Ended, Exit, dry_run};
 use crate::engine::{Engine, upkeep};
 use crate::rule::{Options, Route, Summary, Upkeep};
+use crate::store::{Rate, Workload};
 
 #[derive(clap::Args)]
 pub(super) struct Backfill {
@@ -18,6 +21,9 @@ pub(super) struct Backfill {
     /// Show what would change, and write nothing
     #[arg(long)]
     dry_run: bool,
+    /// Reads and writes a second [default: 500, and half as many again every 5 minutes]
+    #[arg(long, value_name = "N")]
+    rate: Option<NonZeroU32>,
     #[command(flatten)]
     format: Format,
 }
@@ -55,7 +61,8 @@ pub(super) fn chosen<'a>(
 
 impl Backfill {
     pub(super) async fn run(self, context: Context) -> Ended {
-        let engine = context.engine().await?;
+        let rate = self.rate.map_or(Rate::Rising, Rate::Steady);
+        let engine = context.engine(Workload::Bulk(rate)).await?;
         let options = Options { create_targets: self.create_targets, automatic: false };
         let mut rules = Vec::new();
         for (route, upkeep) in chosen(&engine, &self.rules)? {
@@ -80,7 +87,7 @@ impl Backfill {
 
 impl Pause {
     pub(super) async fn run(self, context: Context) -> Ended {
-        let (engine, rule) = (context.engine().await?, &self.rule);
+        let (engine, rule) = (context.engine(Workload::Command).await?, &self.rule);
         upkeep::pause(engine.site(engine.rules.find(rule).map_err(Exit::Usage)?)).await?;
         line(format!(
             "`{rule}` is off on every instance within 10 s. `{} resume {rule}` switches it on.",
@@ -92,7 +99,7 @@ impl Pause {
 
 impl Resume {
     pub(super) async fn run(self, context: Context) -> Ended {
-        let (engine, meter) = (context.engine().await?, Meter::new());
+        let (engine, meter) = (context.engine(Workload::Bulk(Rate::Rising)).await?, Meter::new());
         let route = engine.rules.find(&self.rule).map_err(Exit::Usage)?;
         meter.advance(&self.rule, 0);
         let summaries =

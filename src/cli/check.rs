@@ -4,10 +4,11 @@ use serde_json::json;
 
 use super::output::{self, Format, counted, line};
 use super::{Context, Ended, Exit};
+use crate::config::File;
 use crate::service::Compiled;
 
 pub(super) fn run(context: Context, format: Format) -> Ended {
-    let Compiled { rules, problems, file } = context.compile()?;
+    let Compiled { rules, problems, file: File { name: file, .. } } = context.compile()?;
     let errors = problems.iter().filter(|problem| problem.is_error()).count();
     if format.json {
         let names: Vec<_> = rules.routes.iter().map(|route| &route.name).collect();

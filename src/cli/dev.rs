@@ -8,12 +8,13 @@ use super::output::{self, line};
 use super::serve::listen;
 use super::{Context, Ended, Exit};
 use crate::base::env::variable;
-use crate::config::triggers;
+use crate::config::Needs;
 use crate::dev::{self, Emulator};
-use crate::engine::connection::{Connection, DEMO_PROJECT, EVENT_TIMEOUT};
+use crate::engine::connection::{Connection, DEMO_PROJECT};
 use crate::http::{self, Endpoint};
 use crate::route::Glob;
 use crate::rule::{Role, RuleSet};
+use crate::store::Workload;
 
 #[derive(clap::Args)]
 pub(super) struct Dev {
@@ -33,7 +34,7 @@ impl Dev {
             .or_else(|| variable("GOOGLE_CLOUD_PROJECT"))
             .unwrap_or_else(|| DEMO_PROJECT.into());
         let compiled = context.compile()?;
-        tokio::spawn(watch(compiled.file.clone()));
+        tokio::spawn(watch(compiled.file.name.clone()));
         let rules = compiled.accept().map_err(Exit::Usage)?;
         let listener = listen(local(self.port), "--port")?;
         let reserved = listen(local(self.emulator_port), "--emulator-port")?;
@@ -53,8 +54,8 @@ impl Dev {
             launched = launch => launched?,
             () = &mut stop => return Ok(()),
         };
-        dev::register(firestore, &connection.project, &triggers(&rules)).await?;
-        let engine = connection.engine(rules, EVENT_TIMEOUT);
+        dev::register(firestore, &connection.project, &Needs::of(&rules)).await?;
+        let engine = connection.engine(rules, Workload::Events);
         let endpoint = Endpoint::start(engine.clone(), connection.clone());
         tokio::spawn(http::serve(events, dev::relay(endpoint.clone()), std::future::pending()));
         // Not fatal: a cold emulator can be slow, and the first event tries again.

@@ -6,13 +6,13 @@ use serde_json::json;
 
 use super::output::{self, Format, counted, line};
 use super::{Context, Ended, Exit};
-use crate::engine::connection::{COMMAND_TIMEOUT, Connection};
+use crate::engine::connection::Connection;
 use crate::engine::parked::{self, Parked};
 use crate::engine::{Delivery, Engine};
 use crate::event::{Body, Change};
 use crate::http::request;
 use crate::rule::{Outcome, Report};
-use crate::store::Db;
+use crate::store::{Db, Workload};
 use crate::{Error, Result};
 
 /// Enough of an ID to tell events apart.
@@ -86,7 +86,7 @@ impl Choice {
 impl Failed {
     pub(super) async fn run(self, context: Context) -> Ended {
         let (rules, connection) = context.connect().await?;
-        let engine = connection.engine(rules, COMMAND_TIMEOUT);
+        let engine = connection.engine(rules, Workload::Command);
         match self {
             Self::List(choice) => list(&choice.find(&engine).await?, choice.format),
             Self::Replay(choice) => replay_all(&engine, &connection, &choice).await,

@@ -25,9 +25,10 @@ use crate::base::env::on_cloud_run;
 use crate::base::text::printable;
 use crate::cli::logging::Logger;
 use crate::engine::Engine;
-use crate::engine::connection::{COMMAND_TIMEOUT, Connection};
+use crate::engine::connection::Connection;
 use crate::rule::RuleSet;
 use crate::service::{Compiled, Service};
+use crate::store::Workload;
 use crate::{Error, config};
 
 /// Firestore triggers, with derived data that is always right.
@@ -70,7 +71,7 @@ enum Command {
     /// Apply `expire` rules, and delete old bookkeeping
     Sweep(sweep::Sweep),
     /// List the Eventarc triggers that the rules need
-    Triggers(output::Format),
+    Triggers(triggers::Triggers),
     /// Print the JSON Schema of the configuration, for editors
     Schema,
     /// Print a completion script for a shell
@@ -117,9 +118,9 @@ impl Context {
         Ok((rules, Connection::resolve(project, emulator).await.map_err(Exit::Usage)?))
     }
 
-    async fn engine(self) -> Result<Arc<Engine>, Exit> {
+    async fn engine(self, workload: Workload) -> Result<Arc<Engine>, Exit> {
         let (rules, connection) = self.connect().await?;
-        Ok(connection.engine(rules, COMMAND_TIMEOUT))
+        Ok(connection.engine(rules, workload))
     }
 }
 
@@ -146,7 +147,7 @@ async fn run(service: Service) -> ExitCode {
         Command::Resume(resume) => resume.run(context).await,
         Command::Failed(failed) => failed.run(context).await,
         Command::Sweep(sweep) => sweep.run(context).await,
-        Command::Triggers(format) => triggers::run(context, format),
+        Command::Triggers(triggers) => triggers.run(context),
         Command::Schema => output::json(&config::schema()),
         Command::Completions { shell } => completions(shell),
     };

@@ -7,8 +7,8 @@ use tokio::net::{TcpListener, TcpSocket};
 
 use super::{Context, Ended};
 use crate::base::env::on_cloud_run;
-use crate::engine::connection::EVENT_TIMEOUT;
 use crate::http::{self, Endpoint};
+use crate::store::Workload;
 use crate::{Error, Result};
 
 #[derive(clap::Args)]
@@ -37,7 +37,7 @@ impl Serve {
             "listening on {address} with {count}, for the project {}",
             connection.project
         );
-        let endpoint = Endpoint::start(connection.engine(rules, EVENT_TIMEOUT), connection);
+        let endpoint = Endpoint::start(connection.engine(rules, Workload::Events), connection);
         http::serve(listener, endpoint.router(), stop).await;
         Ok(())
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::output::{self, Billed, Format, Meter, counted, line};
 use super::{Context, Ended};
 use crate::engine::upkeep::{self, SweepOptions};
+use crate::store::{Rate, Workload};
 
 #[derive(clap::Args)]
 pub(super) struct Sweep {
@@ -17,13 +18,16 @@ pub(super) struct Sweep {
     /// Leave expired bookkeeping to TTL policies, and do not read it
     #[arg(long)]
     leave_to_ttl: bool,
+    /// Also read what earlier sweeps have dealt with, as after an import
+    #[arg(long)]
+    all: bool,
     #[command(flatten)]
     format: Format,
 }
 
 impl Sweep {
     pub(super) async fn run(self, context: Context) -> Ended {
-        let (engine, meter) = (context.engine().await?, Meter::new());
+        let (engine, meter) = (context.engine(Workload::Bulk(Rate::Rising)).await?, Meter::new());
         for name in &self.forget {
             let mut known = false;
             for (_, database) in engine.databases() {
@@ -37,6 +41,7 @@ impl Sweep {
             grace: self.grace.map(|seconds| Duration::from_secs(seconds.into())),
             forget: self.forget,
             leave_to_ttl: self.leave_to_ttl,
+            all: self.all,
         };
         let swept =
             upkeep::sweep(&engine, &options, &|rule, read| meter.advance(rule, read)).await?;

@@ -1,40 +1,53 @@
 //! `triggers`
 
-use serde_json::json;
-
 use super::output::{self, Format, line};
-use super::{Context, Ended};
-use crate::config::{self, Trigger, triggers};
-use crate::event::BOOKKEEPING;
-use crate::rule::Role;
-use crate::store::bookkeeping::EXPIRE_AT;
+use super::{Context, Ended, Exit};
+use crate::config::index_file::IndexFile;
+use crate::config::{Edition, Needs, Trigger};
 
-pub(super) fn run(context: Context, format: Format) -> Ended {
-    let rules = context.rules()?;
-    let triggers = triggers(&rules);
-    let warning = |Trigger { document, .. }: &Trigger| {
-        format!(
-            "`{document}` also fires on `{BOOKKEEPING}`; those events do nothing, but each is a billed \
-             invocation, so name the top-level collections if you can"
-        )
-    };
-    let warnings: Vec<_> =
-        triggers.iter().filter(|trigger| trigger.reaches_bookkeeping).map(warning).collect();
-    if format.json {
-        let field = |(collection, field)| json!({"collectionGroup": collection, "field": field});
-        return output::json(&json!({
-            "triggers": triggers,
-            "databases": rules.databases(),
-            "ttl": Vec::from_iter(config::expiring().into_iter().map(|collection| field((collection, EXPIRE_AT)))),
-            "indexExemptions": Vec::from_iter(config::unindexed().into_iter().map(field)),
-            "sweep": rules.routes.iter().any(|route| route.requires.sweep),
-            "claims": rules.needs(Role::UpdateUsers),
-            "warnings": warnings,
-        }));
+#[derive(clap::Args)]
+pub(super) struct Triggers {
+    /// Print what firestore.indexes.json needs, so that `firebase deploy` keeps it
+    #[arg(long)]
+    indexes: bool,
+    /// The database's edition [default: standard]
+    #[arg(long, requires = "indexes")]
+    edition: Option<Edition>,
+    /// The database, if the rules use several
+    #[arg(long, requires = "indexes", value_name = "ID")]
+    database: Option<String>,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Triggers {
+    pub(super) fn run(self, context: Context) -> Ended {
+        let needs = Needs::of(&context.rules()?);
+        if self.indexes {
+            let database = match (&self.database, &needs.databases[..]) {
+                (Some(named), all) if all.contains(named) => named,
+                (None, [only]) => only,
+                (_, all) => {
+                    let all = all.join(" or ");
+                    return Err(Exit::Usage(format!(
+                        "each database has a file of its own; pass --database with {all}"
+                    )));
+                }
+            };
+            return output::json(&IndexFile::of(
+                &needs,
+                database,
+                self.edition.unwrap_or_default(),
+            ));
+        }
+        if self.format.json {
+            return output::json(&needs);
+        }
+        for Trigger { database, event_type, document, rules, .. } in needs.all_triggers() {
+            let purpose = if rules.is_empty() { "`doctor`".into() } else { rules.join(", ") };
+            line(format!("{database}  {event_type}  {document}  for {purpose}"));
+        }
+        needs.warnings.iter().for_each(output::warning);
+        Ok(())
     }
-    for Trigger { database, event_type, document, rules, .. } in &triggers {
-        line(format!("{database}  {event_type}  {document}  for {}", rules.join(", ")));
-    }
-    warnings.iter().for_each(output::warning);
-    Ok(())
 }

@@ -11,9 +11,9 @@ use super::output::{self, Billed, Format, Meter, counted, line, program};
 use super::{Context, Ended, Exit, backfill};
 use crate::base::sync::lock;
 use crate::base::text::excerpt;
-use crate::engine::connection::COMMAND_TIMEOUT;
 use crate::engine::upkeep;
 use crate::rule::{Check, Finding};
+use crate::store::{Rate, Workload};
 use crate::value::json::Form;
 
 #[derive(clap::Args)]
@@ -64,7 +64,7 @@ fn show(value: &Option<Json>) -> String {
 impl Verify {
     pub(super) async fn run(self, context: Context) -> Ended {
         let ((rules, connection), meter) = (context.connect().await?, Meter::new());
-        let engine = connection.engine(rules, COMMAND_TIMEOUT);
+        let engine = connection.engine(rules, Workload::Bulk(Rate::Rising));
         let (count, findings, mut notes) =
             (AtomicUsize::new(0), Mutex::new(Vec::new()), Vec::new());
         let check = Check::after(Duration::from_secs(self.wait.into()));

@@ -63,7 +63,7 @@ fn writes_into(node: &Node, route: &Route) -> bool {
 
 fn link(from: &Node, to: &Node) -> Option<Link> {
     let (cause, on) = (from.effect, &to.route.footprint.on);
-    if on.is_empty() || !writes_into(from, to.route) {
+    if on.is_empty() || to.effect.scheduled || !writes_into(from, to.route) {
         return None;
     }
     let Some(place) = &cause.place else { return Some(Link::Weak) };

@@ -1,22 +1,23 @@
 //! The configuration file: finding it, and compiling it with every error reported.
 
 mod graph;
+pub(crate) mod index_file;
+mod needs;
 mod schema;
 mod triggers;
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
 use crate::base::text::{self, suggest};
 use crate::kinds::KINDS;
-use crate::rule::{
-    Compiler, DEFAULT_DATABASE, Problem, Requirements, Route, RuleSet, check_database,
-};
+use crate::rule::{Compiler, DEFAULT_DATABASE, Problem, Route, RuleSet, check_database};
 
+pub(crate) use needs::{Edition, Needs, expiring};
 pub(crate) use schema::schema;
-pub(crate) use triggers::{Trigger, triggers};
+pub(crate) use triggers::Trigger;
 
 pub(crate) const DEFAULT_FILES: [&str; 2] = ["afterwrite.toml", "config/afterwrite.toml"];
 
@@ -64,21 +65,6 @@ impl Config {
         graph::analyse(&mut routes, problems);
         RuleSet::new(routes, database)
     }
-}
-
-/// Those of every kind, in use or not, since what an earlier revision stored is still there.
-fn requirements() -> impl Iterator<Item = Requirements> {
-    KINDS.iter().map(|kind| kind.requires).chain([Requirements::SHARED])
-}
-
-/// The collections that need a TTL policy.
-pub(crate) fn expiring() -> BTreeSet<&'static str> {
-    requirements().flat_map(|requires| requires.expiring).copied().collect()
-}
-
-/// The collections and fields that need an index exemption.
-pub(crate) fn unindexed() -> BTreeSet<(&'static str, &'static str)> {
-    requirements().flat_map(|requires| requires.unindexed).copied().collect()
 }
 
 pub(crate) fn compile(content: &[u8], problems: &mut Vec<Problem>) -> Config {

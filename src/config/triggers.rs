@@ -6,6 +6,7 @@ use crate::base::hash;
 use crate::event::{Kind, TYPE_PREFIX};
 use crate::route::{Glob, Pattern};
 use crate::rule::RuleSet;
+use crate::store::bookkeeping;
 
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -49,7 +50,7 @@ impl Need<'_> {
         let kind = self.kind.map_or("written", Kind::as_str);
         let event_type =
             format!("{TYPE_PREFIX}{kind}{}", if self.auth { ".withAuthContext" } else { "" });
-        let document = self.pattern.to_string();
+        let document = filter(&self.pattern);
         self.rules.sort_unstable();
         self.rules.dedup();
         Trigger {
@@ -64,7 +65,7 @@ impl Need<'_> {
 }
 
 /// Few triggers, of which no two fire on one write.
-pub(crate) fn triggers(rules: &RuleSet) -> Vec<Trigger> {
+pub(super) fn triggers(rules: &RuleSet) -> Vec<Trigger> {
     let mut needs: Vec<Need> = Vec::new();
     for route in rules.routes.iter().filter(|route| !route.footprint.on.is_empty()) {
         for pattern in &route.source.patterns {
@@ -87,6 +88,38 @@ pub(crate) fn triggers(rules: &RuleSet) -> Vec<Trigger> {
     triggers
         .sort_by(|a, b| (&a.database, &a.document, &a.id).cmp(&(&b.database, &b.document, &b.id)));
     triggers
+}
+
+/// For each database, the trigger that brings `doctor`'s canary.
+pub(super) fn bookkeeping_triggers(rules: &RuleSet) -> Vec<Trigger> {
+    let canary = bookkeeping::canary_path("any");
+    let globs = canary.collection().split('/').map(|id| Glob::Literal(id.into()));
+    let pattern = Pattern::of(globs).with_any_id();
+    let need = |database| Need {
+        database,
+        pattern: pattern.clone(),
+        kind: Some(Kind::Created),
+        auth: false,
+        rules: Vec::new(),
+    };
+    rules.databases().into_iter().map(|database| need(database).into_trigger()).collect()
+}
+
+/// The pattern with `**` in the one form that Firestore's documentation shows, `users/{name=**}`.
+fn filter(pattern: &Pattern) -> String {
+    let mut globs: Vec<_> = pattern.globs().collect();
+    if globs.pop_if(|last| **last == Glob::Many).is_some() {
+        // Every document has these segments, so they narrow nothing.
+        while globs.last() == Some(&&Glob::ANY) && (globs.len() % 2 == 0 || globs.len() == 1) {
+            globs.pop();
+        }
+        globs.push(&Glob::Many);
+    }
+    let segment = |glob: &Glob| match glob {
+        Glob::Many => "{path=**}".to_owned(),
+        other => other.to_string(),
+    };
+    globs.into_iter().map(segment).collect::<Vec<_>>().join("/")
 }
 
 /// A filter takes only ASCII. Widening all but the plainest text also keeps it harmless to tools.

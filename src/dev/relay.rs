@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 
 use crate::Result;
-use crate::config::Trigger;
+use crate::config::{Needs, Trigger};
 use crate::event::{self, Unusable};
 use crate::http::Endpoint;
 
@@ -23,9 +23,9 @@ const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 const GIVE_UP: Duration = Duration::from_secs(24 * 3600);
 
-pub(crate) async fn register(emulator: SocketAddr, project: &str, triggers: &[Trigger]) -> Result {
+pub(crate) async fn register(emulator: SocketAddr, project: &str, needs: &Needs) -> Result {
     let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build()?;
-    for Trigger { id, database, event_type, document, .. } in triggers {
+    for Trigger { id, database, event_type, document, .. } in needs.all_triggers() {
         let url = format!(
             "http://{emulator}/emulator/v1/projects/{project}/eventarcTrigger?eventarcTriggerId={id}"
         );

@@ -1,7 +1,6 @@
 //! Which project to work in, and whether on Google Cloud or on emulators.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::Engine;
 use crate::base::env::{on_cloud_run, variable};
@@ -9,20 +8,18 @@ use crate::base::text::excerpt;
 use crate::event::{Change, Unusable};
 use crate::outside::Auth;
 use crate::rule::RuleSet;
-use crate::store::Firestore;
+use crate::store::{Firestore, Rate, Token, Workload};
 
 /// Google's tools take a project that starts with `demo-` to have no counterpart in the cloud.
 pub(crate) const DEMO_PROJECT: &str = "demo-afterwrite";
-
-/// For one Firestore call of an event: short enough for a second try before the deadline.
-pub(crate) const EVENT_TIMEOUT: Duration = Duration::from_secs(4);
-pub(crate) const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Connection {
     pub project: String,
     /// The Firestore emulator's `host:port`.
     pub emulator: Option<String>,
+    /// For Firestore, in place of Application Default Credentials.
+    pub token: Option<Token>,
 }
 
 impl Connection {
@@ -47,7 +44,7 @@ impl Connection {
         match !project.is_empty()
             && project.chars().all(|c| c.is_ascii_alphanumeric() || "-_.:".contains(c))
         {
-            true => Ok(Self { project, emulator }),
+            true => Ok(Self { project, emulator, token: None }),
             false => Err(format!("`{project}` is not a project ID, such as my-project")),
         }
     }
@@ -64,14 +61,22 @@ impl Connection {
     }
 
     /// Does no I/O: each database is connected on first use.
-    pub(crate) fn engine(&self, rules: RuleSet, timeout: Duration) -> Arc<Engine> {
+    pub(crate) fn engine(&self, rules: RuleSet, workload: Workload) -> Arc<Engine> {
+        let workload = match workload {
+            // An emulator has no key ranges to split as traffic grows.
+            Workload::Bulk(Rate::Rising) if self.emulator.is_some() => {
+                Workload::Bulk(Rate::Unlimited)
+            }
+            other => other,
+        };
         let auth = match host("FIREBASE_AUTH_EMULATOR_HOST") {
             // Test data must never reach real users' claims.
             None if self.emulator.is_some() => Auth::default(),
             host => Auth::new(&self.project, host.as_deref()),
         };
         Engine::new(rules, auth, |database| {
-            Arc::new(Firestore::new(&self.project, database, self.emulator.as_deref(), timeout))
+            let (emulator, token) = (self.emulator.as_deref(), self.token.clone());
+            Arc::new(Firestore::new(&self.project, database, emulator, token, workload))
         })
     }
 }

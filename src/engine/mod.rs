@@ -1,5 +1,6 @@
 //! Runs the rules that match a change. This is the one place that retries and parks.
 
+pub(crate) mod canary;
 pub(crate) mod connection;
 pub(crate) mod metrics;
 pub(crate) mod parked;

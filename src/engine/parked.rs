@@ -111,6 +111,10 @@ pub(crate) async fn list(db: &Db) -> Result<Vec<Parked>> {
     Ok(all)
 }
 
+pub(crate) async fn count(db: &Db) -> Result<u64> {
+    Ok(db.count(&Query::collection(Parked::path_of("any").collection())).await?)
+}
+
 impl Parked {
     fn path_of(id: &str) -> DocPath {
         DocPath::bookkeeping("failed").child(FAILED, id)

@@ -99,6 +99,9 @@ impl Endpoint {
         if !self.engine.rules.watches(&change.database, &document) {
             if !document.is_bookkeeping() {
                 tracing::debug!(event, %document, "no rule matches");
+            } else if let Err(error) = self.engine.answer_canary(&change).await {
+                tracing::warn!(event, %document, outcome = "retry", "{error}");
+                return Reply::error(StatusCode::SERVICE_UNAVAILABLE, error);
             }
             return Reply::unmatched(&change);
         }

@@ -6,7 +6,7 @@ use serde_json::{Value as Json, json};
 use tokio::sync::OnceCell;
 
 use crate::base::error::with_causes;
-use crate::store::Credentials;
+use crate::store::{Credentials, Token};
 use crate::{Error, Result};
 
 const SERVICE: &str = "identitytoolkit.googleapis.com";
@@ -29,7 +29,7 @@ impl Auth {
         Self {
             url: Some(format!("{origin}/v1/projects/{project}/accounts:update")),
             emulated: emulator.is_some(),
-            credentials: Credentials::new(emulator.is_some()),
+            credentials: Credentials::new(emulator.map(|_| Token::owner())),
             client: OnceCell::new(),
         }
     }
@@ -50,6 +50,9 @@ impl Auth {
             Error::transient(format!("Firebase Auth is unreachable: {}", with_causes(&e)))
         })?;
         let status = reply.status().as_u16();
+        if status == 401 {
+            self.credentials.forget();
+        }
         let body: Json = reply.json().await.unwrap_or_default();
         let cause = body["error"]["message"].as_str().unwrap_or_default();
         match (status, cause.split(' ').next().unwrap_or_default()) {

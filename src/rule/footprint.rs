@@ -3,6 +3,7 @@
 use super::How;
 use crate::event::Kind;
 use crate::route::Selection;
+use crate::store::Index;
 use crate::value::{FieldPath, Value};
 
 #[derive(Clone, Debug, Default)]
@@ -12,6 +13,8 @@ pub(crate) struct Footprint {
     /// Whether it needs to know who made a change.
     pub auth: bool,
     pub effects: Vec<Effect>,
+    /// What its queries need, automatic indexes included.
+    pub indexes: Vec<Index>,
     /// Whether its work looks at the board alongside its first read, to save a round trip.
     pub reads_board: bool,
 }
@@ -20,6 +23,8 @@ pub(crate) struct Footprint {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Effect {
     pub fires: Fires,
+    /// Whether `sweep` writes it, so that no change sets it off.
+    pub scheduled: bool,
     /// The fields that what is written follows from. `None` if each firing writes something new.
     pub reads: Option<Vec<FieldPath>>,
     /// Whether no condition and no data can keep it from happening.

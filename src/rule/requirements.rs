@@ -1,6 +1,7 @@
 //! What a kind needs of a deployment. Its triggers follow from each rule's `Footprint`.
 
-use crate::store::bookkeeping::{CHUNKS, EVENTS};
+use crate::event::BOOKKEEPING;
+use crate::store::bookkeeping::{CHUNKS, EVENTS, FAILED};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Requirements {
@@ -10,7 +11,8 @@ pub(crate) struct Requirements {
     pub sweep: bool,
     /// Collections whose documents go once their `expireAt` has passed.
     pub expiring: &'static [&'static str],
-    /// By collection: fields that are large, or rise steadily and so would cap its write rate.
+    /// By collection: the fields that no query uses, or `*` for all. An index is billed storage, and
+    /// on a rising value it caps the write rate.
     pub unindexed: &'static [(&'static str, &'static str)],
 }
 
@@ -26,7 +28,7 @@ impl Requirements {
     /// For what is stored whatever the kind: dedup documents and parked events.
     pub(crate) const SHARED: Self = Self {
         expiring: &[EVENTS],
-        unindexed: &[(EVENTS, "time"), (EVENTS, "document"), (CHUNKS, "data")],
+        unindexed: &[(BOOKKEEPING, "*"), (EVENTS, "*"), (FAILED, "*"), (CHUNKS, "*")],
         ..Self::NONE
     };
 }

@@ -10,11 +10,12 @@ use std::sync::Arc;
 use axum::http::Extensions;
 
 use crate::config::{self, DEFAULT_FILES, File};
-use crate::engine::connection::{Connection, EVENT_TIMEOUT};
+use crate::engine::connection::Connection;
 use crate::event::Kind;
 use crate::handler::{Handler, Registration, Source};
 use crate::http::Endpoint;
 use crate::rule::{Problem, RuleSet};
+use crate::store::Workload;
 use crate::{Error, Result};
 
 pub use test_bed::TestBed;
@@ -37,8 +38,7 @@ pub struct Service {
 pub(crate) struct Compiled {
     pub rules: RuleSet,
     pub problems: Vec<Problem>,
-    /// What to call the configuration in messages.
-    pub file: String,
+    pub file: File,
 }
 
 impl Service {
@@ -137,7 +137,11 @@ impl Service {
         let (project, emulator) = (self.project.take(), self.emulator.take());
         let rules = self.load(None).and_then(Compiled::accept).map_err(Error::park)?;
         let connection = Connection::resolve(project, emulator).await.map_err(Error::park)?;
-        Ok(Endpoint::start(connection.engine(rules, EVENT_TIMEOUT), connection).router())
+        Ok(Endpoint::start(connection.engine(rules, Workload::Events), connection).router())
+    }
+
+    pub(crate) fn has_handlers(&self) -> bool {
+        !self.handlers.is_empty()
     }
 
     /// Compiles with the configuration that the flag, the environment or the folder gives.
@@ -167,14 +171,14 @@ impl Service {
             problems.push(Problem::warning(None, "there are no rules, so nothing will happen"));
         }
         problems.sort_by_key(|problem| problem.line);
-        Ok(Compiled { rules, problems, file: file.name })
+        Ok(Compiled { rules, problems, file })
     }
 }
 
 impl Compiled {
     /// The rules, or every error on a line of its own. Warnings go to the log.
     pub(crate) fn accept(self) -> Result<RuleSet, String> {
-        let lines = self.problems.iter().map(|problem| problem.render(&self.file));
+        let lines = self.problems.iter().map(|problem| problem.render(&self.file.name));
         if self.problems.iter().any(Problem::is_error) {
             return Err(format!(
                 "the configuration is wrong:\n{}",

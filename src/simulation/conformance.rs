@@ -21,9 +21,15 @@ async fn firestore_conforms() {
         dev::find().unwrap().expect("the emulator is installed; `cargo run -- dev` downloads it");
     let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     let emulator = Emulator::start(&jar, address, None).await.unwrap();
-    let (host, timeout) = (address.to_string(), Duration::from_secs(60));
+    let host = address.to_string();
     conforms(|index| {
-        Arc::new(Firestore::new(&format!("demo-{index}"), "(default)", Some(&host), timeout))
+        Arc::new(Firestore::new(
+            &format!("demo-{index}"),
+            "(default)",
+            Some(&host),
+            None,
+            Workload::Command,
+        ))
     })
     .await;
     emulator.stop().await;
@@ -48,6 +54,8 @@ async fn conforms(empty: impl Fn(usize) -> Arc<dyn Store>) {
     filters_compare_as_firestore_does(&db(5)).await;
     a_scan_finds_every_match(&db(6)).await;
     a_transaction_commits_or_leaves_nothing(&db(7)).await;
+    a_scan_reads_nothing_past_its_end(empty(8)).await;
+    an_inequality_orders_and_can_be_counted(&db(9)).await;
 }
 
 fn path(text: &str) -> DocPath {
@@ -232,6 +240,42 @@ async fn a_scan_finds_every_match(db: &Db) {
             );
         }
     }
+}
+
+async fn a_scan_reads_nothing_past_its_end(store: Arc<dyn Store>) {
+    let bill = Bill::default();
+    let db = Db::new(store, bill.clone());
+    let each = |collection| (0..20).map(move |id| set(&format!("{collection}/{id}"), 1));
+    db.commit(["A", "_afterwrite", "a", "a-", "b"].into_iter().flat_map(each).collect())
+        .await
+        .unwrap();
+    for (text, after, right) in [("a/**", None, 20), ("**", None, 80), ("**", Some("a/9"), 40)] {
+        let mut scan = Scan::of(&Pattern::parse(text).unwrap()).streaming().after(after.map(path));
+        let before = bill.reads.get();
+        while scan.next(&db, &At::Now).await.unwrap().is_some() {}
+        assert_eq!(bill.reads.get() - before, right, "{text}");
+    }
+}
+
+async fn an_inequality_orders_and_can_be_counted(db: &Db) {
+    db.commit(vec![set("a/1", 3), set("a/2", 2), set("a/3", 1)]).await.unwrap();
+    let filters = vec![Filter { field: field("n"), operator: Operator::Gt, value: 1.into() }];
+    let query = Query { filters, ..Query::collection("a") };
+    assert_eq!(db.count(&query).await, Ok(2));
+    assert_eq!(db.count(&Query { limit: Some(1), ..query.clone() }).await, Ok(1));
+    assert_eq!(ids(db, query).await, "21");
+}
+
+/// A snapshot that expires under a scan.
+#[tokio::test(start_paused = true)]
+async fn a_scan_goes_on_from_a_new_snapshot_once_its_own_is_too_old() {
+    let db = Db::new(Arc::new(Memory::starting_at(Timestamp::now())), Bill::default());
+    db.commit(vec![set("a/1", 1), set("a/2", 1)]).await.unwrap();
+    let mut scan = Scan::new(Query::collection("a")).page_size(1);
+    let first = scan.next(&db, &At::Now).await.unwrap().unwrap();
+    tokio::time::sleep(Duration::from_secs(3601)).await;
+    let second = scan.next(&db, &At::Time(first.time)).await.unwrap().unwrap();
+    assert!(second.time > first.time && second.items[0].id() == "2");
 }
 
 async fn a_transaction_commits_or_leaves_nothing(db: &Db) {

@@ -47,6 +47,24 @@ pub(crate) fn checkpoint_path(Id { rule, generation }: Id) -> DocPath {
     DocPath::bookkeeping(&format!("backfill.{rule}.{generation}"))
 }
 
+/// A write of `doctor`'s, which each service answers when its event comes.
+pub(crate) fn canary_path(id: &str) -> DocPath {
+    DocPath::bookkeeping("canary").child(EVENTS, id)
+}
+
+/// A sweep that has read more documents than this leaves a mark, so that the next need not.
+pub(crate) const WORTH_A_MARK: usize = 10;
+
+/// How far sweeps have come for a rule. Without one, the next reads all that is due.
+pub(crate) fn sweep_path(rule: &str) -> DocPath {
+    DocPath::bookkeeping("sweeps").child(EVENTS, &format!("rule.{rule}"))
+}
+
+/// When the next of these documents will expire.
+pub(crate) fn next_expiry_path() -> DocPath {
+    DocPath::bookkeeping("sweeps").child(EVENTS, "bookkeeping")
+}
+
 pub(crate) fn record<const N: usize>(entries: [(&str, Value); N]) -> Fields {
     versioned(fields(entries))
 }

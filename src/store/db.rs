@@ -77,7 +77,7 @@ impl Db {
         Ok(Snapshot { items: documents.try_collect().await?, time })
     }
 
-    pub(super) async fn rows(&self, query: &Query, at: &At) -> StoreResult<Rows> {
+    pub(crate) async fn rows(&self, query: &Query, at: &At) -> StoreResult<Rows> {
         let Rows { documents, time } = self.store.query(query, at).await?;
         // Even an empty result is billed as one read.
         let reads = self.bill.reads.clone();
@@ -87,6 +87,21 @@ impl Db {
             row
         });
         Ok(Rows { documents: billed.boxed(), time })
+    }
+
+    pub(crate) async fn count(&self, query: &Query) -> StoreResult<u64> {
+        let count = self.store.count(query).await?;
+        self.bill.reads.inc_by(count.div_ceil(1000).max(1));
+        Ok(count)
+    }
+
+    /// Waits until a scan may go on, and says how many documents it may then take.
+    pub(super) async fn allowance(&self) -> u32 {
+        self.store.allowance().await
+    }
+
+    pub(super) fn reads_ahead(&self) -> bool {
+        self.store.reads_ahead()
     }
 
     pub(crate) async fn commit(&self, writes: Vec<Write>) -> StoreResult<()> {

@@ -11,18 +11,18 @@ mod scan;
 mod write;
 
 use async_trait::async_trait;
-use futures::stream::BoxStream;
+use futures::stream::{BoxStream, TryStreamExt};
 
 use crate::Error;
 use crate::event::{DocPath, Document};
 use crate::value::Timestamp;
 
-pub(crate) use self::firestore::{Credentials, Firestore};
+pub(crate) use self::firestore::{Credentials, Firestore, Rate, Token, Workload};
 pub(crate) use batcher::{Batcher, Lease, Weighed};
 pub(crate) use conflicts::Conflicts;
 pub(crate) use db::{Bill, Db};
 pub(crate) use memory::Memory;
-pub(crate) use query::{Cursor, Filter, Query};
+pub(crate) use query::{Cursor, Filter, Index, Query};
 pub use query::{Direction, Operator};
 pub(crate) use scan::Scan;
 pub(crate) use write::{Edit, Edits, Guard, Op, Write};
@@ -38,6 +38,11 @@ pub(crate) trait Store: Send + Sync + 'static {
 
     async fn query(&self, query: &Query, at: &At) -> StoreResult<Rows>;
 
+    /// How many documents the query would give now.
+    async fn count(&self, query: &Query) -> StoreResult<u64> {
+        self.query(query, &At::Now).await?.documents.try_fold(0, async |n, _| Ok(n + 1)).await
+    }
+
     /// Applies all of the writes or none, and ends the transaction if there is one.
     async fn commit(
         &self,
@@ -49,6 +54,17 @@ pub(crate) trait Store: Send + Sync + 'static {
     async fn begin(&self) -> StoreResult<TransactionId>;
 
     async fn rollback(&self, transaction: TransactionId) -> StoreResult<()>;
+
+    /// Waits until a scan may go on, and says how many documents it may then take.
+    async fn allowance(&self) -> u32 {
+        u32::MAX
+    }
+
+    /// Whether one query should feed many pages. On the emulator, each takes time for every
+    /// document that there is. Google bills what is fetched and never read.
+    fn reads_ahead(&self) -> bool {
+        true
+    }
 
     /// The time, near enough for expiry. It never orders changes.
     fn now(&self) -> Timestamp {
@@ -97,7 +113,11 @@ pub(crate) enum StoreError {
     Invalid(String),
     /// Unreachable or overloaded. A commit may have been applied all the same.
     Unavailable(String),
-    /// A credential, permission, database or index is missing. The message names the fix.
+    /// Still so after minutes of trying.
+    GaveUp(String),
+    /// The query's index is missing, or still being built.
+    NoIndex(String),
+    /// A credential, permission or database is missing. The message names the fix.
     Setup(String),
 }
 
@@ -119,6 +139,10 @@ impl From<StoreError> for Error {
             StoreError::Unavailable(cause) => {
                 Self::transient(format!("Firestore is unavailable: {cause}"))
             }
+            StoreError::GaveUp(cause) => Self::retry(format!("{cause}, for 10 minutes now")),
+            StoreError::NoIndex(detail) => Self::retry(format!(
+                "Firestore lacks an index; `doctor` names the rules' own. {detail}"
+            )),
             StoreError::Setup(fix) => Self::retry(fix),
         }
     }

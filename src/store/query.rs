@@ -1,9 +1,11 @@
 //! Queries, as plain values.
 
+use std::cmp::Ordering;
+
 use crate::event::DocPath;
 use crate::value::{FieldPath, Value};
 
-/// Results come in `order`, then by path.
+/// Results come in their `full_order`, then by path.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Query {
     pub parent: Option<DocPath>,
@@ -14,6 +16,8 @@ pub(crate) struct Query {
     pub filters: Vec<Filter>,
     pub order: Vec<(FieldPath, Direction)>,
     pub start: Option<Cursor>,
+    /// Results stop short of this collection, in a query ordered by path alone.
+    pub end: Option<String>,
     pub limit: Option<u32>,
 }
 
@@ -37,6 +41,35 @@ impl Query {
             ..Self::default()
         }
     }
+
+    /// `order`, then each other field that has an inequality, as Standard edition sorts.
+    pub(super) fn full_order(&self) -> Vec<(FieldPath, Direction)> {
+        use Operator::{Ge, Gt, Le, Lt, Ne, NotIn};
+        let mut implied: Vec<_> = (self.filters.iter())
+            .filter(|filter| matches!(filter.operator, Lt | Le | Gt | Ge | Ne | NotIn))
+            .map(|filter| &filter.field)
+            .filter(|field| self.order.iter().all(|(ordered, _)| ordered != *field))
+            .collect();
+        implied.sort_by_key(|field| field.names());
+        implied.dedup();
+        let implied = implied.into_iter().map(|field| (field.clone(), self.last_direction()));
+        self.order.iter().cloned().chain(implied).collect()
+    }
+
+    /// The direction of all that `order` leaves out.
+    pub(super) fn last_direction(&self) -> Direction {
+        self.order.last().map_or(Direction::Ascending, |(_, direction)| *direction)
+    }
+}
+
+/// An index on one field, which a query relies on.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Index {
+    pub collection: String,
+    pub field: FieldPath,
+    pub direction: Direction,
+    /// Whether it spans all collections with that ID, as no automatic index does.
+    pub group: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -88,4 +121,14 @@ pub enum Direction {
     Ascending,
     /// Largest first.
     Descending,
+}
+
+impl Direction {
+    /// `ordering` as it is in this direction.
+    pub(crate) fn apply(self, ordering: Ordering) -> Ordering {
+        match self {
+            Self::Ascending => ordering,
+            Self::Descending => ordering.reverse(),
+        }
+    }
 }

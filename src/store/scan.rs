@@ -5,15 +5,17 @@ use std::time::Duration;
 
 use futures::TryStreamExt;
 
-use super::{At, Cursor, Db, Direction, Filter, Query, Rows, Snapshot, StoreError, StoreResult};
+use super::{
+    At, Cursor, Db, Direction, Filter, Index, Query, Rows, Snapshot, StoreError, StoreResult,
+};
 use crate::base::sync::lock;
 use crate::event::{BOOKKEEPING, DocPath, Document};
 use crate::route::{Glob, Pattern};
-use crate::value::size_of_fields;
+use crate::value::{FieldPath, size_of_fields};
 
 const PAGE_DOCUMENTS: u32 = 1000;
 const PAGE_BYTES: usize = 4 << 20;
-/// When streaming. What is fetched ahead of a scan that stops early is billed, so not too many.
+/// When streaming.
 const PAGES_PER_QUERY: u32 = 25;
 /// After this a stream is opened anew, so that its snapshot can still be read long after.
 const STREAM_AGE: Duration = Duration::from_secs(120);
@@ -22,28 +24,18 @@ const STREAM_AGE: Duration = Duration::from_secs(120);
 pub(crate) struct Scan {
     query: Query,
     page_size: u32,
-    pages_per_query: u32,
+    streams: bool,
     /// The rest of the last query, and how many documents its limit still allows.
     open: Mutex<Option<(Rows, u32)>>,
     /// The whole listing, where that is one document.
     only: Option<DocPath>,
-    /// The collection whose end ends the listing.
-    within: Option<String>,
     done: bool,
 }
 
 impl Scan {
     pub(crate) fn new(query: Query) -> Self {
         let open = Mutex::default();
-        Self {
-            query,
-            page_size: PAGE_DOCUMENTS,
-            pages_per_query: 1,
-            open,
-            only: None,
-            within: None,
-            done: false,
-        }
+        Self { query, page_size: PAGE_DOCUMENTS, streams: false, open, only: None, done: false }
     }
 
     /// The narrowest listing that holds every match and needs no index.
@@ -72,19 +64,37 @@ impl Scan {
                 Self::new(Query::below(parent, Some(id)))
             }
             _ => {
-                let start = within.clone().map(Cursor::Collection);
-                Self { within, ..Self::new(Query { start, ..Query::below(parent, None) }) }
+                // Bookkeeping can outnumber all else, so a scan of everything steps over it.
+                let gap = parent.is_none().then(|| BOOKKEEPING.to_owned());
+                let end = within.as_deref().map(following).or(gap);
+                let start = within.map(Cursor::Collection);
+                Self::new(Query { start, end, ..Query::below(parent, None) })
             }
         }
     }
 
-    /// Has Firestore apply a range filter, if that takes no index but the automatic ones.
-    pub(crate) fn narrowed(mut self, filter: Filter) -> Self {
-        if !self.query.descendants {
-            self.query.order = vec![(filter.field.clone(), Direction::Ascending)];
-            self.query.filters = vec![filter];
+    /// The index that `narrowed` takes for filters on `field`. `None` if none would do.
+    pub(crate) fn index_on(&self, field: &FieldPath) -> Option<Index> {
+        Some(Index {
+            collection: self.query.collection.clone()?,
+            field: field.clone(),
+            direction: Direction::Ascending,
+            group: self.query.descendants,
+        })
+    }
+
+    /// Has Firestore apply range filters on one field, if an index can serve them.
+    pub(crate) fn narrowed(mut self, filters: Vec<Filter>) -> Self {
+        if self.query.collection.is_some() {
+            self.query.filters = filters;
+            self.query.order = self.query.full_order();
         }
         self
+    }
+
+    /// How many documents there are to list, up to `most`.
+    pub(crate) async fn count(&self, db: &Db, most: u32) -> StoreResult<u64> {
+        db.count(&Query { limit: Some(most), ..self.query.clone() }).await
     }
 
     pub(crate) fn page_size(mut self, documents: u32) -> Self {
@@ -92,38 +102,62 @@ impl Scan {
         self
     }
 
-    /// For a scan that goes to the end: has one query feed many pages, at the reader's pace. On the
-    /// emulator, each query takes time for every document that there is.
+    /// For a scan that goes to the end: lets one query feed many pages, where the store gains by that.
     pub(crate) fn streaming(self) -> Self {
-        Self { pages_per_query: PAGES_PER_QUERY, ..self }
+        Self { streams: true, ..self }
     }
 
     /// Continues after `path`, in a listing ordered by path alone.
     pub(crate) fn after(mut self, path: Option<DocPath>) -> Self {
         if let Some(path) = path {
+            if self.stops_at_bookkeeping() && path.segments().next() >= Some(BOOKKEEPING) {
+                self.query.end = None;
+            }
             self.query.start = Some(Cursor::After(Vec::new(), path));
             self.done = self.only.is_some();
         }
         self
     }
 
+    /// Whether the listing is of a single document.
+    pub(crate) fn is_one(&self) -> bool {
+        self.only.is_some()
+    }
+
     pub(crate) fn is_done(&self) -> bool {
         self.done
     }
 
+    fn stops_at_bookkeeping(&self) -> bool {
+        self.query.end.as_deref() == Some(BOOKKEEPING)
+    }
+
     /// The next page, which may be empty. After an error, the same page can be asked for again.
+    ///
+    /// If Firestore no longer keeps the snapshot asked for, the page has a newer one.
     pub(crate) async fn next(
         &mut self,
         db: &Db,
         at: &At,
     ) -> StoreResult<Option<Snapshot<Document>>> {
-        if self.done {
-            return Ok(None);
+        while !self.done {
+            let size = self.page_size.min(db.allowance().await);
+            let page = match self.page(db, at, size).await {
+                Err(StoreError::TooOld) => self.page(db, &At::Now, size).await?,
+                page => page?,
+            };
+            if self.done || !page.items.is_empty() {
+                return Ok(Some(page));
+            }
         }
+        Ok(None)
+    }
+
+    async fn page(&mut self, db: &Db, at: &At, size: u32) -> StoreResult<Snapshot<Document>> {
         if let Some(path) = &self.only {
             let (document, time) = db.get_at(path, at).await?;
             self.done = true;
-            return Ok(Some(Snapshot { items: document.into_iter().collect(), time }));
+            return Ok(Snapshot { items: document.into_iter().collect(), time });
         }
         let suits = |(rows, _): &(Rows, u32)| match at {
             At::Time(time) => *time == rows.time,
@@ -131,15 +165,15 @@ impl Scan {
         };
         let open = lock(&self.open).take().filter(suits);
         if let Some((rows, left)) = open {
-            match self.read_page(rows, left).await {
+            match self.read_page(rows, left, size).await {
                 // Firestore ends a stream that is read too slowly.
                 Err(StoreError::Unavailable(_)) => {}
-                page => return page.map(Some),
+                page => return page,
             }
         }
-        let limit = self.page_size * self.pages_per_query;
+        let limit = size * if self.streams && db.reads_ahead() { PAGES_PER_QUERY } else { 1 };
         self.query.limit = Some(limit);
-        self.read_page(db.rows(&self.query, at).await?, limit).await.map(Some)
+        self.read_page(db.rows(&self.query, at).await?, limit, size).await
     }
 
     /// Moves the position only once the page is whole.
@@ -147,9 +181,10 @@ impl Scan {
         &mut self,
         mut rows: Rows,
         mut left: u32,
+        size: u32,
     ) -> StoreResult<Snapshot<Document>> {
         let (mut items, mut bytes, mut ended) = (Vec::new(), 0, false);
-        while !ended && left > 0 && items.len() < self.page_size as usize && bytes < PAGE_BYTES {
+        while !ended && left > 0 && items.len() < size as usize && bytes < PAGE_BYTES {
             match rows.documents.try_next().await? {
                 Some(document) => {
                     (left, bytes) = (left - 1, bytes + size_of_fields(&document.fields));
@@ -158,23 +193,23 @@ impl Scan {
                 None => ended = true,
             }
         }
-        let whole_database = self.query.parent.is_none() && self.query.collection.is_none();
         if let Some(last) = items.last() {
             let ordered = self.query.order.iter().filter_map(|(field, _)| field.get(&last.fields));
             self.query.start = Some(Cursor::After(ordered.cloned().collect(), last.path.clone()));
-            if whole_database && last.path.is_bookkeeping() {
-                // Bookkeeping can outnumber all else, so jump to the next name there can be.
-                (self.query.start, left) =
-                    (Some(Cursor::Collection(format!("{BOOKKEEPING}\0"))), 0);
-            }
         }
-        if let Some(collection) = &self.within {
-            ended |= items.last().is_some_and(|last| !last.path.is_below(collection));
-            items.retain(|document| document.path.is_below(collection));
+        if ended && self.stops_at_bookkeeping() {
+            self.query.start = Some(Cursor::Collection(following(BOOKKEEPING)));
+            self.query.end = None;
+        } else {
+            self.done = ended;
         }
-        self.done = ended;
         let page = Snapshot { items, time: rows.time };
         *lock(&self.open) = (!ended && left > 0).then_some((rows, left));
         Ok(page)
     }
+}
+
+/// The first collection that there can be after this one, and all below it.
+fn following(collection: &str) -> String {
+    format!("{collection}\0")
 }

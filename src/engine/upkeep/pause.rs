@@ -4,6 +4,7 @@ use super::backfill_all;
 use crate::Result;
 use crate::engine::Engine;
 use crate::rule::{Board, Options, PROPAGATION, Progress, Route, Site, Stage, Summary};
+use crate::store::{Write, bookkeeping};
 
 pub(crate) async fn pause(site: Site<'_>) -> Result {
     site.preview().await?;
@@ -41,6 +42,10 @@ pub(crate) async fn resume(
     site.database.control.update(edit).await?;
     let Some(upkeep) = upkeep else {
         tokio::time::sleep(PROPAGATION * u32::from(board.is_paused(id.rule))).await;
+        if route.requires.sweep {
+            // It has missed events, so the next sweep starts from nothing.
+            site.db().commit(vec![Write::delete(bookkeeping::sweep_path(id.rule))]).await?;
+        }
         return Ok(Vec::new());
     };
     backfill_all(engine, &[(route, upkeep)], Options::default(), progress).await

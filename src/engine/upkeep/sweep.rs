@@ -7,8 +7,8 @@ use serde::Serialize;
 use crate::engine::Engine;
 use crate::event::Document;
 use crate::rule::{Board, Database, Generation, Mode, Progress, Route, Stage, Warnings, is_small};
-use crate::store::bookkeeping::{self, EXPIRE_AT, Id};
-use crate::store::{At, Conflicts, Db, Guard, Query, Scan, Write};
+use crate::store::bookkeeping::{self, EXPIRE_AT, Id, RETENTION, WORTH_A_MARK};
+use crate::store::{At, Conflicts, Db, Guard, Query, Scan, StoreError, Write};
 use crate::value::Value;
 use crate::{Result, config};
 
@@ -22,6 +22,8 @@ pub(crate) struct SweepOptions {
     pub forget: Vec<String>,
     /// Whether TTL policies delete what has expired.
     pub leave_to_ttl: bool,
+    /// Whether to read again what earlier sweeps have dealt with.
+    pub all: bool,
 }
 
 #[derive(Debug, Default, Serialize)]
@@ -44,6 +46,10 @@ pub(crate) async fn sweep(
     for route in &engine.rules.routes {
         let site = engine.site(route);
         if route.requires.sweep && !site.preview().await?.is_paused(route.filing.name()) {
+            if options.all {
+                let mark = bookkeeping::sweep_path(route.filing.name());
+                site.db().commit(vec![Write::delete(mark)]).await?;
+            }
             swept.expired_documents += route.rule.sweep(site, &problems, progress).await?;
         }
     }
@@ -53,20 +59,39 @@ pub(crate) async fn sweep(
             engine.site(route).preview().await?;
         }
         leftovers(database, &routes.collect::<Vec<_>>(), options, &mut swept, progress).await?;
-        for collection in config::expiring().into_iter().filter(|_| !options.leave_to_ttl) {
-            // Unfiltered: a filter would need an index, which a steadily rising field must not have.
-            let (query, now) = (Query::below(None, Some(collection)), database.db.now());
-            let expired = |document: &Document| {
-                document
-                    .fields
-                    .get(EXPIRE_AT)
-                    .and_then(Value::as_timestamp)
-                    .is_some_and(|at| at <= now)
-            };
-            swept.expired_bookkeeping += delete(&database.db, query, expired, progress).await?;
+        if !options.leave_to_ttl {
+            swept.expired_bookkeeping += expired(&database.db, options.all, progress).await?;
         }
     }
     Ok(Swept { warnings: problems.take(), ..swept })
+}
+
+/// Deletes the bookkeeping that has expired, unless the last sweep saw that none would have by now.
+async fn expired(db: &Db, all: bool, progress: Progress<'_>) -> Result<u64> {
+    let time = |document: &Document, key| document.fields.get(key).and_then(Value::as_timestamp);
+    let (path, now) = (bookkeeping::next_expiry_path(), db.now());
+    let mark = db.get(&path).await?;
+    if !all && mark.as_ref().and_then(|mark| time(mark, "time")) > Some(now) {
+        return Ok(0);
+    }
+    // What is written from now on lasts at least this long.
+    let (mut next, mut kept, mut deleted) = (now.plus(RETENTION), 0, 0);
+    for collection in config::expiring() {
+        let has_expired = |document: &Document| match time(document, EXPIRE_AT) {
+            Some(at) if at <= now => true,
+            at => {
+                (next, kept) = (at.map_or(next, |at| at.min(next)), kept + 1);
+                false
+            }
+        };
+        // Unfiltered: a filter would need an index, which a steadily rising field must not have.
+        deleted += delete(db, Query::below(None, Some(collection)), has_expired, progress).await?;
+    }
+    if kept > WORTH_A_MARK {
+        let fields = bookkeeping::expiring(bookkeeping::record([("time", next.into())]), now);
+        db.commit(vec![Write::set(path, fields)]).await?;
+    }
+    Ok(deleted)
 }
 
 /// Whether a generation that this configuration lacks has been replaced.
@@ -144,12 +169,12 @@ async fn leftovers(
 async fn delete(
     db: &Db,
     query: Query,
-    wanted: impl Fn(&Document) -> bool,
+    mut wanted: impl FnMut(&Document) -> bool,
     progress: Progress<'_>,
 ) -> Result<u64> {
-    let from = |position| Scan::new(query.clone()).page_size(500).after(position);
-    let (mut scan, mut position, mut deleted) = (from(None), None, 0);
-    let mut conflicts = Conflicts::default();
+    let from = |position, size| Scan::new(query.clone()).page_size(size).after(position);
+    let (mut size, mut position, mut deleted) = (500, None, 0);
+    let (mut scan, mut conflicts) = (from(None, size), Conflicts::default());
     loop {
         let Some(page) = scan.next(db, &At::Now).await? else { return Ok(deleted) };
         let doomed =
@@ -159,12 +184,20 @@ async fn delete(
             .map(|d| Write::delete(d.path.clone()).only_if(Guard::unchanged(Some(d))))
             .collect();
         let count = writes.len() as u64;
-        match conflicts.passed(db.commit(writes).await).await? {
-            true => {
+        match db.commit(writes).await {
+            Ok(()) => {
                 (deleted, conflicts) = (deleted + count, Conflicts::default());
                 position = page.items.last().map(|last| last.path.clone());
             }
-            false => scan = from(position.clone()),
+            Err(error) => {
+                match error {
+                    // Index entries count towards the size of a commit, and only Firestore knows them.
+                    StoreError::Invalid(_) if count > 1 => size = count as u32 / 2,
+                    error if error.is_conflict() => conflicts.wait().await?,
+                    error => return Err(error.into()),
+                }
+                scan = from(position.clone(), size);
+            }
         }
         progress("bookkeeping", page.items.len());
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::aggregation::{Aggregation, GroupId, Membership, SHARDS};
+use super::aggregation::{Aggregation, GroupId, MEMBERS, Membership, SHARDS};
 use super::function::Function;
 use super::ledger::Member;
 use super::queue::{Done, Entry, Job, Origin, Queues, Task, Verdict};
@@ -13,8 +13,8 @@ use crate::rule::{
     Creates, Cx, Effect, Fires, Footprint, How, Mode, Outcome, Plan, Report, Rule, Upkeep,
     Warnings, Written, listed,
 };
-use crate::store::{At, Guard, StoreError, Write, bookkeeping};
-use crate::value::Value;
+use crate::store::{At, Guard, Index, StoreError, Write, bookkeeping};
+use crate::value::{FieldPath, Value};
 use crate::{Error, Result};
 
 /// More could not be done before the deadline, so they are left to a replay, which has none.
@@ -189,10 +189,21 @@ impl Rule for Aggregate {
                 Creates::Never
             },
             exclusive: true,
+            ..Effect::default()
+        };
+        let index = |(index, (_, function)): (usize, &(_, Function))| match function {
+            Function::First(_, direction) => Some(Index {
+                collection: MEMBERS.into(),
+                field: FieldPath::of([Member::value_field(index)]),
+                direction: *direction,
+                group: false,
+            }),
+            _ => None,
         };
         Footprint {
             on: Kind::ALL.to_vec(),
             effects: vec![effect],
+            indexes: rule.fields.iter().enumerate().filter_map(index).collect(),
             reads_board: true,
             ..Footprint::default()
         }

@@ -16,7 +16,16 @@ const MAX_SHARDS: u32 = 500;
 
 const REQUIRES: Requirements = Requirements {
     expiring: &[MEMBERS],
-    unindexed: &[(MEMBERS, "time"), (MEMBERS, "source"), (GROUPS, "totals"), (GROUPS, "times")],
+    unindexed: &[
+        (GROUPS, "*"),
+        // A member's values keep their indexes, which find the next `min` or `max`.
+        (MEMBERS, "v"),
+        (MEMBERS, "source"),
+        (MEMBERS, "target"),
+        (MEMBERS, "event"),
+        (MEMBERS, "time"),
+        (MEMBERS, "rank"),
+    ],
     ..Requirements::NONE
 };
 

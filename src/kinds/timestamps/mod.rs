@@ -40,7 +40,7 @@ enum FieldOrSwitch {
 impl Spec for TimestampsSpec {
     const KIND: &str = "timestamps";
     const REQUIRES: Requirements =
-        Requirements { unindexed: &[(imported::COLLECTION, "times")], ..Requirements::NONE };
+        Requirements { unindexed: &[(imported::COLLECTION, "*")], ..Requirements::NONE };
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         let mut field = |key, given, default| match given {

@@ -12,11 +12,8 @@ use crate::event::{DocPath, Kind};
 use crate::expr::{Expr, Template};
 use crate::route::Selection;
 use crate::rule::once::{Act, Inputs, Occasion, On};
-use crate::rule::{
-    Compiler, Creates, Cx, Effect, Outcome, Plan, Requirements, Rule, Settings, Spec, Written,
-};
+use crate::rule::{Compiler, Creates, Cx, Effect, Outcome, Plan, Rule, Settings, Spec, Written};
 use crate::store::Edit;
-use crate::store::bookkeeping::EVENTS;
 use crate::value::FieldPath;
 use action::Action;
 use commit::Planned;
@@ -42,10 +39,6 @@ pub(super) struct WriteSpec {
 impl Spec for WriteSpec {
     const KIND: &str = "write";
     const SEES_CHANGE: bool = true;
-    const REQUIRES: Requirements = Requirements {
-        unindexed: &[(EVENTS, "changedAt"), (EVENTS, "latest")],
-        ..Requirements::NONE
-    };
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         Some(Occasion::compile(compiler, self.on, self.when.as_deref()).then(WriteRule {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::Result;
 use crate::event::{DocPath, Document};
 use crate::route::{Captures, Selection};
-use crate::store::{At, Db, Filter, Scan, StoreResult};
+use crate::store::{At, Db, Scan, StoreResult};
 use crate::value::Timestamp;
 
 /// With more source documents than this, a rule waits for `backfill`.
@@ -56,7 +56,6 @@ pub(crate) struct Listing<'a> {
     selection: &'a Selection,
     position: Position,
     scan: Option<Scan>,
-    filter: Option<Filter>,
     streams: bool,
     /// Documents read, including those that did not match.
     pub scanned: usize,
@@ -70,23 +69,14 @@ impl<'a> Listing<'a> {
     /// Without a position there is nothing left to list.
     pub(crate) fn from(selection: &'a Selection, position: Option<Position>) -> Self {
         let position = position.unwrap_or(Position { pattern: usize::MAX, ..Position::default() });
-        Self { selection, position, scan: None, filter: None, streams: true, scanned: 0 }
-    }
-
-    /// Leaves out documents that fail `filter`, where Firestore can do so without an index.
-    pub(crate) fn narrowed(self, filter: Filter) -> Self {
-        Self { filter: Some(filter), ..self }
+        Self { selection, position, scan: None, streams: true, scanned: 0 }
     }
 
     pub(crate) async fn next(&mut self, db: &Db, at: &At) -> StoreResult<Option<Page>> {
         let (stage, index) = (self.position.stage, self.position.pattern);
         let Some(pattern) = self.selection.patterns.get(index) else { return Ok(None) };
         let scan = self.scan.get_or_insert_with(|| {
-            let scan = self
-                .filter
-                .iter()
-                .cloned()
-                .fold(Scan::of(pattern).after(self.position.after()), Scan::narrowed);
+            let scan = Scan::of(pattern).after(self.position.after());
             if self.streams { scan.streaming() } else { scan }
         });
         let (found, time) =

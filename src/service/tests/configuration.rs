@@ -1,5 +1,5 @@
 use crate::Service;
-use crate::config::triggers;
+use crate::config::Needs;
 
 /// Each problem as `LINE: SEVERITY: MESSAGE`.
 fn problems(toml: &str) -> Vec<String> {
@@ -145,7 +145,8 @@ fn triggers_of(rules: &[&str]) -> Vec<String> {
         rules.iter().enumerate().map(|(index, keys)| format!("[log.r{index}]\n{keys}\n")).collect();
     let rules = Service::new().config_text(&toml).compile().unwrap().accept().unwrap();
     let kind = |event_type: &str| event_type.replace(crate::event::TYPE_PREFIX, "");
-    triggers(&rules)
+    Needs::of(&rules)
+        .triggers
         .iter()
         .map(|t| format!("{} {} {}", t.database, kind(&t.event_type), t.document))
         .collect()
@@ -155,7 +156,7 @@ fn triggers_of(rules: &[&str]) -> Vec<String> {
 fn triggers_cover_the_rules_without_overlap() {
     let cases: [(&[&str], &[&str]); 6] = [
         (&["source = 'a/{x}'", "source = 'a/b'"], &["(default) written a/*"]),
-        (&["source = 'a/{x}/b/{y}'", "source = 'a/{rest=**}'"], &["(default) written a/**"]),
+        (&["source = 'a/{x}/b/{y}'", "source = 'a/{rest=**}'"], &["(default) written a/{path=**}"]),
         (
             &["source = 'a/*'\non = 'created'", "source = 'a/*'\non = 'deleted'"],
             &["(default) written a/*"],

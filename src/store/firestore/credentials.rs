@@ -1,6 +1,6 @@
 //! Who the service is to Google, or to an emulator.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use axum::http::{Extensions, HeaderMap, HeaderValue, header};
 use gcloud_sdk::GoogleAuthHeaders;
@@ -8,33 +8,68 @@ use gcloud_sdk::google_cloud_auth::credentials::{
     self, CacheableResource, CredentialsProvider, EntityTag,
 };
 use gcloud_sdk::google_cloud_auth::errors::CredentialsError;
-use tokio::sync::OnceCell;
+
+use crate::base::sync::lock;
 
 pub(super) const FIX: &str = "run `gcloud auth application-default login`, set \
     GOOGLE_APPLICATION_CREDENTIALS, or set FIRESTORE_EMULATOR_HOST to use the emulator";
 
-/// Looked up on first use, and never for an emulator.
+/// An access token, which never shows in a dump.
+#[derive(Clone, Debug)]
+pub(crate) struct Token(HeaderValue);
+
+impl Token {
+    pub(crate) fn new(token: &str) -> Option<Self> {
+        let mut value = HeaderValue::try_from(format!("Bearer {token}")).ok()?;
+        value.set_sensitive(true);
+        Some(Self(value))
+    }
+
+    /// The one with which the emulators skip security rules.
+    pub(crate) fn owner() -> Self {
+        Self(HeaderValue::from_static("Bearer owner"))
+    }
+
+    pub(crate) fn headers(&self) -> HeaderMap {
+        HeaderMap::from_iter([(header::AUTHORIZATION, self.0.clone())])
+    }
+}
+
+/// A given token, or else Application Default Credentials, which are looked up on first use.
 #[derive(Default)]
 pub(crate) struct Credentials {
-    emulated: bool,
-    loaded: OnceCell<GoogleAuthHeaders>,
+    token: Option<Token>,
+    loaded: Mutex<Option<Arc<GoogleAuthHeaders>>>,
 }
 
 impl Credentials {
-    pub(crate) fn new(emulated: bool) -> Self {
-        Self { emulated, loaded: OnceCell::new() }
+    pub(crate) fn new(token: Option<Token>) -> Self {
+        Self { token, loaded: Mutex::default() }
     }
 
     pub(super) async fn load(&self) -> Result<GoogleAuthHeaders, String> {
-        match self.emulated {
-            true => Ok(credentials::Credentials::from(Owner).into()),
-            false => GoogleAuthHeaders::from_adc().await.map_err(missing),
+        match &self.token {
+            Some(token) => Ok(credentials::Credentials::from(token.clone()).into()),
+            None => GoogleAuthHeaders::from_adc().await.map_err(missing),
         }
     }
 
     /// The headers that sign one HTTP request.
     pub(crate) async fn headers(&self) -> Result<Arc<HeaderMap>, String> {
-        self.loaded.get_or_try_init(|| self.load()).await?.headers().await.map_err(missing)
+        let known = lock(&self.loaded).clone();
+        let source = match known {
+            Some(source) => source,
+            None => {
+                let source = Arc::new(self.load().await?);
+                lock(&self.loaded).get_or_insert(source).clone()
+            }
+        };
+        source.headers().await.map_err(missing).inspect_err(|_| self.forget())
+    }
+
+    /// A source of tokens that has failed never tries again, so the next use makes a new one.
+    pub(crate) fn forget(&self) {
+        lock(&self.loaded).take();
     }
 }
 
@@ -42,20 +77,12 @@ fn missing(error: gcloud_sdk::error::Error) -> String {
     format!("no usable Google credentials ({error}); {FIX}")
 }
 
-/// The token with which the emulators skip security rules.
-#[derive(Debug)]
-struct Owner;
-
-impl CredentialsProvider for Owner {
+impl CredentialsProvider for Token {
     async fn headers(
         &self,
         _: Extensions,
     ) -> Result<CacheableResource<HeaderMap>, CredentialsError> {
-        let data = HeaderMap::from_iter([(
-            header::AUTHORIZATION,
-            HeaderValue::from_static("Bearer owner"),
-        )]);
-        Ok(CacheableResource::New { entity_tag: EntityTag::new(), data })
+        Ok(CacheableResource::New { entity_tag: EntityTag::new(), data: self.headers() })
     }
 
     async fn universe_domain(&self) -> Option<String> {

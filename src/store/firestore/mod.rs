@@ -1,31 +1,35 @@
 //! The store on Firestore, or its emulator.
 
+mod call;
 mod credentials;
+mod pace;
+mod pool;
 mod request;
 mod status;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
 
 use async_trait::async_trait;
-use firestore::{FirestoreDb, FirestoreDbOptions};
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use gcloud_sdk::GoogleAuthMiddleware;
 use gcloud_sdk::google::firestore::v1 as pb;
-use gcloud_sdk::tonic::{Request, Status};
+use gcloud_sdk::tonic::Status;
 use pb::batch_get_documents_response::Result as Lookup;
-use pb::firestore_client::FirestoreClient;
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use tokio::sync::OnceCell;
 
-use super::{At, Query, Rows, Snapshot, Store, StoreError, StoreResult, TransactionId, Write};
+use super::{At, Guard, Query, Rows, Snapshot, Store, StoreResult, TransactionId, Write};
 use crate::event::{DocPath, Document};
 use crate::value::{Timestamp, proto};
+use call::Client;
+use pace::Pace;
+use pool::{Line, Pool};
+use status::Asked;
 
-pub(crate) use credentials::Credentials;
+pub(crate) use credentials::{Credentials, Token};
+pub(crate) use pace::{Rate, Workload};
 
-type Client = FirestoreClient<GoogleAuthMiddleware>;
+/// The name that a count is asked for under.
+const COUNT: &str = "n";
 
 #[derive(Clone)]
 pub(crate) struct Firestore {
@@ -34,9 +38,11 @@ pub(crate) struct Firestore {
     /// `projects/P/databases/D`
     name: String,
     emulator: Option<String>,
-    timeout: Duration,
-    /// Connected on first use, so that the service listens at once and outlives an outage.
-    connection: Arc<OnceCell<FirestoreDb>>,
+    credentials: Arc<Credentials>,
+    pool: Arc<Pool>,
+    pace: Arc<Pace>,
+    /// Whether Firestore has ever answered.
+    reached: Arc<AtomicBool>,
 }
 
 impl Firestore {
@@ -44,64 +50,21 @@ impl Firestore {
         project: &str,
         database: &str,
         emulator: Option<&str>,
-        timeout: Duration,
+        token: Option<Token>,
+        workload: Workload,
     ) -> Self {
+        // A real token never goes to an emulator.
+        let token = if emulator.is_some() { Some(Token::owner()) } else { token };
         Self {
             project: project.to_owned(),
             database: database.to_owned(),
             name: format!("projects/{project}/databases/{database}"),
             emulator: emulator.map(str::to_owned),
-            timeout,
-            connection: Arc::default(),
+            credentials: Arc::new(Credentials::new(token)),
+            pool: Arc::default(),
+            pace: Arc::new(Pace::new(workload)),
+            reached: Arc::default(),
         }
-    }
-
-    async fn connect(&self) -> StoreResult<FirestoreDb> {
-        // Spelt out, or the crate would follow the environment rather than these settings.
-        let url = match &self.emulator {
-            Some(host) => format!("http://{host}"),
-            None => "https://firestore.googleapis.com".to_owned(),
-        };
-        let options = FirestoreDbOptions::new(self.project.clone())
-            .with_database_id(self.database.clone())
-            .with_firebase_api_url(url);
-        let auth =
-            Credentials::new(self.emulator.is_some()).load().await.map_err(StoreError::Setup)?;
-        let connected = FirestoreDb::with_options_auth(options, auth).await;
-        // The crate's message is a dump of nested errors, with the system's own last.
-        connected.map_err(|error| {
-            let dump = error.to_string();
-            let cause =
-                dump.rsplit_once("message: \"").and_then(|(_, rest)| rest.split('"').next());
-            self.unreachable(&format!("cannot connect ({})", cause.unwrap_or(&dump)))
-        })
-    }
-
-    async fn call<T>(&self, rpc: impl AsyncFnOnce(Client) -> Result<T, Status>) -> StoreResult<T> {
-        let run = async {
-            let connection = self.connection.get_or_try_init(|| self.connect()).await?;
-            let client = connection.client().get().max_decoding_message_size(16 << 20);
-            rpc(client).await.map_err(|status| self.explain(&status))
-        };
-        self.in_time(run).await
-    }
-
-    async fn in_time<T>(&self, work: impl Future<Output = StoreResult<T>>) -> StoreResult<T> {
-        let late = |_| self.unreachable(&format!("no answer in {} s", self.timeout.as_secs()));
-        tokio::time::timeout(self.timeout, work).await.map_err(late)?
-    }
-
-    /// Routes by database alone: a document's path need not be ASCII, and metadata must.
-    fn request<T>(&self, message: T) -> Request<T> {
-        let mut request = Request::new(message);
-        let encode =
-            |text| utf8_percent_encode(text, NON_ALPHANUMERIC).to_string().replace("%2D", "-");
-        let params =
-            format!("project_id={}&database_id={}", encode(&self.project), encode(&self.database));
-        if let Ok(params) = params.parse() {
-            request.metadata_mut().insert("x-goog-request-params", params);
-        }
-        request
     }
 
     fn full_name(&self, path: &str) -> String {
@@ -112,11 +75,9 @@ impl Firestore {
 #[async_trait]
 impl Store for Firestore {
     async fn get(&self, paths: &[DocPath], at: &At) -> StoreResult<Snapshot<Option<Document>>> {
-        let mut found = HashMap::new();
-        let request = self.request(self.get_request(paths, at));
-        let read = async |mut client: Client| {
+        let read = |mut client: Client, request| async move {
             let mut replies = client.batch_get_documents(request).await?.into_inner();
-            let mut time = None;
+            let (mut found, mut time) = (HashMap::new(), None);
             while let Some(reply) = replies.message().await? {
                 time = reply.read_time.or(time);
                 if let Some(Lookup::Found(document)) = reply.result {
@@ -124,16 +85,16 @@ impl Store for Firestore {
                     found.insert(document.path.clone(), document);
                 }
             }
-            read_time(time)
+            Ok((found, read_time(time)?))
         };
-        let time = self.call(read).await?;
+        self.pace.charge(paths.len());
+        let ((found, time), _) = self.call(Asked::Other, self.get_request(paths, at), read).await?;
         let items = paths.iter().map(|path| found.get(path).cloned()).collect();
         Ok(Snapshot { items, time })
     }
 
     async fn query(&self, query: &Query, at: &At) -> StoreResult<Rows> {
-        let request = self.request(self.query_request(query, at)?);
-        let open = async |mut client: Client| {
+        let open = |mut client: Client, request| async move {
             let mut replies = client.run_query(request).await?.into_inner();
             // Any reply may only report progress, but one with a document, or the last, has the time.
             let mut first = pb::RunQueryResponse::default();
@@ -144,19 +105,34 @@ impl Store for Firestore {
             }
             Ok((read_time(first.read_time)?, stream::iter([Ok(first)]).chain(replies)))
         };
-        let (time, replies) = self.call(open).await?;
+        let request = self.query_request(query, at)?;
+        let ((time, replies), line) = self.call(Asked::Query, request, open).await?;
         let documents = replies
             .try_filter_map(|reply| std::future::ready(reply.document.map(decode).transpose()));
-        let next = async |(mut documents, store): (BoxStream<'static, _>, Self)| {
-            let next = store.in_time(async {
-                documents.try_next().await.map_err(|status| store.explain(&status))
-            });
-            Ok(next.await?.map(|document| (document, (documents, store))))
+        type Rest = (BoxStream<'static, Result<Document, Status>>, Firestore, Arc<Line>);
+        let next = async |(mut documents, store, line): Rest| {
+            let next = store.watch(&line, Asked::Query, async { Ok(documents.try_next().await) });
+            let document = next.await.map_err(|failure| failure.error)?;
+            store.pace.charge(1);
+            Ok(document.map(|document| (document, (documents, store, line))))
         };
-        Ok(Rows {
-            documents: stream::try_unfold((documents.boxed(), self.clone()), next).boxed(),
-            time,
-        })
+        let rest = (documents.boxed(), self.clone(), line);
+        Ok(Rows { documents: stream::try_unfold(rest, next).boxed(), time })
+    }
+
+    async fn count(&self, query: &Query) -> StoreResult<u64> {
+        let count = |mut client: Client, request| async move {
+            let mut replies = client.run_aggregation_query(request).await?.into_inner();
+            let mut found = None;
+            while let Some(reply) = replies.message().await? {
+                found = reply.result.and_then(|mut r| r.aggregate_fields.remove(COUNT)).or(found);
+            }
+            match found.and_then(|value| value.value_type) {
+                Some(pb::value::ValueType::IntegerValue(count)) => Ok(count.unsigned_abs()),
+                _ => Err(Status::data_loss("a reply has no count")),
+            }
+        };
+        Ok(self.call(Asked::Query, self.count_request(query)?, count).await?.0)
     }
 
     async fn commit(
@@ -164,30 +140,45 @@ impl Store for Firestore {
         writes: Vec<Write>,
         transaction: Option<TransactionId>,
     ) -> StoreResult<()> {
-        let request = self.request(pb::CommitRequest {
+        let is_guarded = writes.iter().any(|write| write.guard != Guard::None);
+        self.pace.charge(writes.len());
+        let request = pb::CommitRequest {
             database: self.name.clone(),
             writes: writes.into_iter().map(|write| self.encode_write(write)).collect(),
             transaction: transaction.map(|id| id.0).unwrap_or_default(),
             ..Default::default()
-        });
-        self.call(async |mut client| client.commit(request).await.map(drop)).await
+        };
+        let commit = |mut client: Client, request| async move { client.commit(request).await };
+        self.call(if is_guarded { Asked::Guarded } else { Asked::Other }, request, commit).await?;
+        self.pace.after_commit();
+        Ok(())
     }
 
     async fn begin(&self) -> StoreResult<TransactionId> {
         let request =
             pb::BeginTransactionRequest { database: self.name.clone(), ..Default::default() };
-        let request = self.request(request);
-        let reply = self.call(async |mut client| client.begin_transaction(request).await).await?;
+        let begin =
+            |mut client: Client, request| async move { client.begin_transaction(request).await };
+        let (reply, _) = self.call(Asked::Other, request, begin).await?;
         Ok(TransactionId(reply.into_inner().transaction))
     }
 
     async fn rollback(&self, transaction: TransactionId) -> StoreResult<()> {
-        let request = self.request(pb::RollbackRequest {
+        let request = pb::RollbackRequest {
             database: self.name.clone(),
             transaction: transaction.0,
             ..Default::default()
-        });
-        self.call(async |mut client| client.rollback(request).await.map(drop)).await
+        };
+        let rollback = |mut client: Client, request| async move { client.rollback(request).await };
+        self.call(Asked::Other, request, rollback).await.map(drop)
+    }
+
+    async fn allowance(&self) -> u32 {
+        self.pace.allowance().await
+    }
+
+    fn reads_ahead(&self) -> bool {
+        self.emulator.is_some() && self.pace.rate().is_none()
     }
 }
 

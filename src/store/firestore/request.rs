@@ -11,7 +11,7 @@ use pb::document_transform::FieldTransform;
 use pb::document_transform::field_transform::{ServerValue, TransformType};
 use pb::precondition::ConditionType;
 
-use super::Firestore;
+use super::{COUNT, Firestore};
 use crate::event::DocPath;
 use crate::store::{
     At, Cursor, Direction, Edit, Edits, Filter, Guard, Op, Operator, Query, StoreError,
@@ -39,7 +39,41 @@ impl Firestore {
 
     pub(super) fn query_request(&self, query: &Query, at: &At) -> StoreResult<pb::RunQueryRequest> {
         use pb::run_query_request::{ConsistencySelector as Selector, QueryType};
-        let order = |field: String, direction| match direction {
+        Ok(pb::RunQueryRequest {
+            parent: self.parent(query),
+            query_type: Some(QueryType::StructuredQuery(self.structured(query)?)),
+            consistency_selector: selector(at, Selector::ReadTime, Selector::Transaction),
+            ..Default::default()
+        })
+    }
+
+    pub(super) fn count_request(
+        &self,
+        query: &Query,
+    ) -> StoreResult<pb::RunAggregationQueryRequest> {
+        use pb::run_aggregation_query_request::QueryType;
+        use pb::structured_aggregation_query::{self as asked, aggregation};
+        let operator = Some(aggregation::Operator::Count(aggregation::Count::default()));
+        let count = pb::StructuredAggregationQuery {
+            aggregations: vec![asked::Aggregation { alias: COUNT.into(), operator }],
+            query_type: Some(asked::QueryType::StructuredQuery(self.structured(query)?)),
+        };
+        Ok(pb::RunAggregationQueryRequest {
+            parent: self.parent(query),
+            query_type: Some(QueryType::StructuredAggregationQuery(count)),
+            ..Default::default()
+        })
+    }
+
+    fn parent(&self, query: &Query) -> String {
+        match &query.parent {
+            Some(parent) => self.full_name(parent.as_str()),
+            None => format!("{}/documents", self.name),
+        }
+    }
+
+    fn structured(&self, query: &Query) -> StoreResult<pb::StructuredQuery> {
+        let order = |(field, direction)| match direction {
             Direction::Ascending => {
                 FirestoreQueryOrder::new(field, FirestoreQueryDirection::Ascending)
             }
@@ -47,14 +81,10 @@ impl Firestore {
                 FirestoreQueryOrder::new(field, FirestoreQueryDirection::Descending)
             }
         };
-        let mut order_by: Vec<_> =
-            query.order.iter().map(|(f, d)| order(f.to_string(), *d)).collect();
-        if query.start.is_some() || query.collection.is_none() {
-            order_by.push(order(
-                "__name__".into(),
-                query.order.last().map_or(Direction::Ascending, |o| o.1),
-            ));
-        }
+        // In full, since Enterprise edition adds nothing to an order.
+        let by_fields = query.full_order().into_iter().map(|(f, way)| (f.to_string(), way));
+        let order_by = by_fields.chain([("__name__".into(), query.last_direction())]);
+        let order_by = order_by.map(order).collect();
         let all = FirestoreQueryFilterCompositeOperator::And;
         let filters =
             FirestoreQueryFilterComposite::new(query.filters.iter().map(filter).collect(), all);
@@ -67,18 +97,10 @@ impl Firestore {
             )
             .with_order_by(order_by)
             .opt_start_at(query.start.as_ref().map(|start| self.cursor(start)))
+            .opt_end_at(query.end.clone().map(|end| self.cursor(&Cursor::Collection(end))))
             .opt_limit(query.limit);
-        let structured = pb::StructuredQuery::try_from(params);
-        let structured = structured.map_err(|error| StoreError::Invalid(error.to_string()))?;
-        Ok(pb::RunQueryRequest {
-            parent: match &query.parent {
-                Some(parent) => self.full_name(parent.as_str()),
-                None => format!("{}/documents", self.name),
-            },
-            query_type: Some(QueryType::StructuredQuery(structured)),
-            consistency_selector: selector(at, Selector::ReadTime, Selector::Transaction),
-            ..Default::default()
-        })
+        pb::StructuredQuery::try_from(params)
+            .map_err(|error| StoreError::Invalid(error.to_string()))
     }
 
     fn cursor(&self, cursor: &Cursor) -> FirestoreQueryCursor {

@@ -6,18 +6,32 @@ use super::{Firestore, credentials};
 use crate::base::error::with_causes;
 use crate::store::StoreError;
 
+/// How a `FAILED_PRECONDITION` opens that is about the database, and not about a document.
+const UNUSABLE: [&str; 4] = [
+    "the cloud firestore api",
+    "cloud firestore api",
+    "the customer-managed encryption key",
+    "access to this database",
+];
+
+/// What was asked, since one code means different things for each.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Asked {
+    Query,
+    /// A commit with a precondition.
+    Guarded,
+    Other,
+}
+
 impl Firestore {
-    pub(super) fn explain(&self, status: &Status) -> StoreError {
+    pub(super) fn explain(&self, status: &Status, asked: Asked) -> StoreError {
         let Self { project, database, .. } = self;
         let message = status.message();
         // Messages about a document quote its path, which may hold any of these words.
         let opens = |words: &str| message.to_lowercase().starts_with(words);
-        let mut causes = std::iter::successors(std::error::Error::source(status), |e| e.source());
-        let unsigned = causes.any(|cause| {
-            cause.is::<gcloud_sdk::error::Error>() || cause.is::<Box<gcloud_sdk::error::Error>>()
-        });
+        let of_a_document = asked == Asked::Guarded && !UNUSABLE.into_iter().any(opens);
         match status.code() {
-            code if unsigned || code == Code::Unauthenticated => StoreError::Setup(format!(
+            _ if is_unsigned(status) => StoreError::Setup(format!(
                 "no usable Google credentials ({message}); {}",
                 credentials::FIX
             )),
@@ -25,13 +39,17 @@ impl Firestore {
                 "Firestore denied access ({message}); enable firestore.googleapis.com in the project \
                  `{project}` and grant this account roles/datastore.user"
             )),
-            Code::NotFound if opens("the database") || opens("the project") => {
-                StoreError::Setup(format!(
-                    "the project `{project}` has no database `{database}`; correct `database` in the \
-                 configuration, or run `gcloud firestore databases create`"
-                ))
+            Code::NotFound
+                if of_a_document
+                    && !message.is_empty()
+                    && !["the database", "database", "the project"].into_iter().any(opens) =>
+            {
+                StoreError::Missing
             }
-            Code::NotFound => StoreError::Missing,
+            Code::NotFound => StoreError::Setup(format!(
+                "the project `{project}` has no database `{database}`; correct `database` in the \
+                 configuration, or run `gcloud firestore databases create`"
+            )),
             Code::AlreadyExists => StoreError::Exists,
             Code::FailedPrecondition | Code::InvalidArgument
                 if opens("the requested 'read_time'") || opens("the requested snapshot") =>
@@ -39,12 +57,18 @@ impl Firestore {
                 StoreError::TooOld
             }
             Code::FailedPrecondition
-                if opens("the query requires") || opens("the cloud firestore api") =>
+                if asked == Asked::Query && (message.is_empty() || opens("the query requires")) =>
             {
-                StoreError::Setup(message.to_owned())
+                StoreError::NoIndex(message.to_owned())
             }
+            // Whatever else it is also refuses the read that follows a conflict.
+            Code::FailedPrecondition if of_a_document => StoreError::Conflict,
+            Code::FailedPrecondition => StoreError::Setup(format!(
+                "the database `{database}` of the project `{project}` cannot be used ({message}); it \
+                 must be in Native mode, with the Firestore API enabled and its key accessible"
+            )),
             Code::InvalidArgument if opens("the referenced transaction") => StoreError::Conflict,
-            Code::FailedPrecondition | Code::Aborted => StoreError::Conflict,
+            Code::Aborted => StoreError::Conflict,
             Code::InvalidArgument => StoreError::Invalid(message.to_owned()),
             code => match std::error::Error::source(status) {
                 Some(cause) => self.unreachable(&with_causes(cause)),
@@ -63,16 +87,31 @@ impl Firestore {
     }
 }
 
+fn is_unsigned(status: &Status) -> bool {
+    let mut causes = std::iter::successors(std::error::Error::source(status), |e| e.source());
+    status.code() == Code::Unauthenticated
+        || causes.any(|cause| {
+            cause.is::<gcloud_sdk::error::Error>() || cause.is::<Box<gcloud_sdk::error::Error>>()
+        })
+}
+
+/// Whether the connection or its token failed, rather than the request.
+pub(super) fn blames_the_line(status: &Status) -> bool {
+    is_unsigned(status) || std::error::Error::source(status).is_some()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::store::Workload;
 
-    fn explain(status: Status) -> crate::Error {
-        Firestore::new("p", "d", None, Default::default()).explain(&status).into()
+    fn explain(status: &Status, asked: Asked) -> StoreError {
+        Firestore::new("p", "d", None, None, Workload::Command).explain(status, asked)
     }
 
     #[test]
-    fn a_fault_in_the_set_up_is_retried_and_names_its_fix() {
+    fn a_fault_in_the_set_up_is_retried_and_names_its_fix_whatever_was_asked() {
+        let unusable = |text| (Status::failed_precondition(text), "Native mode");
         for (status, fix) in [
             (
                 Status::permission_denied("Missing or insufficient permissions."),
@@ -80,19 +119,34 @@ mod tests {
             ),
             (Status::unauthenticated("bad token"), "application-default login"),
             (Status::not_found("The database d does not exist for project p"), "databases create"),
-            (
-                Status::failed_precondition("The query requires an index. Create it here"),
-                "Create it",
-            ),
+            (Status::not_found(""), "databases create"),
+            unusable("The Cloud Firestore API is not available for Datastore Mode projects."),
+            unusable("The customer-managed encryption key required is not accessible."),
         ] {
-            let error = explain(status);
-            assert!(error.is_retry() && error.to_string().contains(fix), "{error}");
+            for asked in [Asked::Query, Asked::Guarded, Asked::Other] {
+                let error = crate::Error::from(explain(&status, asked));
+                assert!(error.is_retry() && error.to_string().contains(fix), "{error}");
+            }
+        }
+    }
+
+    #[test]
+    fn only_a_guarded_commit_can_lose_to_another_write() {
+        for status in [
+            Status::failed_precondition("the stored version (2) does not match"),
+            Status::not_found("No document to update: the database"),
+        ] {
+            assert!(explain(&status, Asked::Guarded).is_conflict());
+            assert!(matches!(explain(&status, Asked::Other), StoreError::Setup(_)));
+            assert!(matches!(explain(&status, Asked::Query), StoreError::Setup(_)));
         }
     }
 
     #[test]
     fn only_an_invalid_request_is_parked() {
-        assert!(!explain(Status::invalid_argument("too big")).is_retry());
-        assert!(explain(Status::resource_exhausted("quota")).is_retry());
+        let is_retry = |status| crate::Error::from(explain(&status, Asked::Query)).is_retry();
+        assert!(!is_retry(Status::invalid_argument("too big")));
+        assert!(is_retry(Status::resource_exhausted("quota")));
+        assert!(is_retry(Status::failed_precondition("The query requires an index.")));
     }
 }

@@ -3,12 +3,13 @@
 use std::cmp::Ordering;
 
 use crate::event::{DocPath, Document};
-use crate::store::{Cursor, Direction, Filter, Operator, Query};
+use crate::store::{Cursor, Filter, Operator, Query};
 use crate::value::Value;
 
 type Position<'a> = (Vec<&'a Value>, &'a DocPath);
 
 pub(super) fn run<'a>(query: &Query, all: impl Iterator<Item = &'a Document>) -> Vec<Document> {
+    let query = &Query { order: query.full_order(), ..query.clone() };
     let position = |document: &'a Document| -> Option<(Position<'a>, &'a Document)> {
         let values = query.order.iter().map(|(field, _)| field.get(&document.fields));
         Some(((values.collect::<Option<_>>()?, &document.path), document))
@@ -22,6 +23,9 @@ pub(super) fn run<'a>(query: &Query, all: impl Iterator<Item = &'a Document>) ->
     };
     let mut found: Vec<_> = all
         .filter(|document| in_scope(query, &document.path))
+        .filter(|document| {
+            query.end.as_ref().is_none_or(|end| document.path.segments().lt(end.split('/')))
+        })
         .filter(|document| query.filters.iter().all(|filter| passes(filter, document)))
         .filter_map(position)
         .filter(|(position, _)| started(position))
@@ -40,17 +44,9 @@ fn in_scope(query: &Query, path: &DocPath) -> bool {
 }
 
 fn compare(query: &Query, a: &Position, b: &Position) -> Ordering {
-    let directed = |ordering: Ordering, direction| match direction {
-        Direction::Ascending => ordering,
-        Direction::Descending => ordering.reverse(),
-    };
-    let by_path =
-        directed(a.1.cmp(b.1), query.order.last().map_or(Direction::Ascending, |order| order.1));
+    let by_path = query.last_direction().apply(a.1.cmp(b.1));
     let fields = a.0.iter().zip(&b.0).zip(&query.order);
-    fields
-        .map(|((a, b), order)| directed(a.order(b), order.1))
-        .find(|o| o.is_ne())
-        .unwrap_or(by_path)
+    fields.map(|((a, b), order)| order.1.apply(a.order(b))).find(|o| o.is_ne()).unwrap_or(by_path)
 }
 
 fn passes(Filter { field, operator, value }: &Filter, document: &Document) -> bool {

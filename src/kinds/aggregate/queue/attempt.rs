@@ -5,14 +5,14 @@ use std::collections::BTreeMap;
 use futures::future::{join, try_join_all};
 
 use super::fold::{Fold, Stored};
-use super::{Done, Shared, Task, Verdict, Waiting, creation};
+use super::{Done, Shared, Task, Verdict, Waiting, creation, successor};
 use crate::event::{DocPath, Document};
-use crate::kinds::aggregate::aggregation::{GroupId, MEMBERS};
+use crate::kinds::aggregate::aggregation::GroupId;
 use crate::kinds::aggregate::ledger::{Group, Member};
 use crate::kinds::aggregate::totals::Totals;
 use crate::rule::{Board, Mode, chain};
-use crate::store::{At, Direction, Guard, MAX_COMMIT_BYTES, Query, StoreError, Write};
-use crate::value::{FieldPath, Timestamp};
+use crate::store::{At, Guard, MAX_COMMIT_BYTES, StoreError, Write};
+use crate::value::Timestamp;
 use crate::{Error, Result};
 
 /// The jobs of one group.
@@ -125,7 +125,7 @@ async fn plan(
     let mut fold = Fold::new(group, &work.members, gap_until);
     let verdicts: Vec<_> = work.jobs.iter().map(|waiting| fold.apply(&waiting.job.task)).collect();
     for (index, direction) in fold.group.totals.lost() {
-        recover(shared, id, &mut fold, index, direction).await?;
+        successor::recover(&shared.db, id, &mut fold, index, direction).await?;
     }
 
     let Fold { mut group, changed, touched, create, .. } = fold;
@@ -177,32 +177,4 @@ pub(super) fn show(
     let depth = jobs.iter().filter_map(|waiting| waiting.job.depth).max();
     let record = depth.map(|depth| chain::record(&write, depth, now));
     [write].into_iter().chain(record).collect()
-}
-
-/// Finds the next `min` or `max`. The group's guard keeps the answer true until the commit.
-async fn recover(
-    shared: &Shared,
-    id: &GroupId,
-    fold: &mut Fold<'_>,
-    index: usize,
-    direction: Direction,
-) -> Result {
-    // Enough to get past every member that this batch rewrites.
-    let query = Query {
-        order: vec![(FieldPath::of([Member::value_field(index)]), direction)],
-        limit: u32::try_from(fold.changed.len() + 1).ok(),
-        ..Query::collection(&format!("{}/{MEMBERS}", id.path))
-    };
-    let found = shared.db.query(&query, &At::Now).await?.items;
-    let found = found
-        .iter()
-        .map(|document| Member::read(&id.rule, Some(document)))
-        .collect::<Result<Vec<_>>>()?;
-    let untouched =
-        found.iter().flatten().filter(|member| !fold.changed.contains_key(&member.source));
-    let members = untouched.chain(fold.changed.values().copied());
-    fold.group
-        .totals
-        .recover(index, members.filter_map(|member| member.values.as_ref()?.get(index)));
-    Ok(())
 }

@@ -4,6 +4,7 @@ mod attempt;
 mod creation;
 mod fold;
 mod rollup;
+mod successor;
 mod worker;
 
 use std::sync::Arc;

@@ -59,7 +59,11 @@ pub(super) async fn run(aggregate: &Aggregate, audit: &mut Audit<'_>) -> Result 
             checks.extend(expectations(aggregate, &target, parts, audit));
         }
         reported.extend(checks.iter().map(|check| check.id.shown_in()));
-        let time = audit.snapshot_time().unwrap_or(audit.site.db().now());
+        let time = match audit.snapshot_time() {
+            Some(time) => time,
+            // This machine's clock may be ahead, and Firestore refuses to read the future.
+            None => audit.site.database.control.reload().await?.read_at,
+        };
         compare(audit, &mut missing, checks, time, &mut reported).await?;
     }
     strays(aggregate, audit, &reported).await

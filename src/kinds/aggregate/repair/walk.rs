@@ -11,7 +11,7 @@ use crate::kinds::aggregate::aggregation::{Aggregation, GROUPS, GroupId, MEMBERS
 use crate::kinds::aggregate::ledger::{Group, Member, path_in};
 use crate::kinds::aggregate::totals::Totals;
 use crate::rule::{SNAPSHOT_AGE, Site, Warnings};
-use crate::store::{At, Query, Scan, StoreError};
+use crate::store::{At, Query, Scan};
 use crate::value::Timestamp;
 
 pub(super) struct Walk<'a> {
@@ -103,16 +103,11 @@ impl<'a> Walk<'a> {
 
     /// The next entries. Pass them to `close` before asking for more.
     pub(super) async fn next(&mut self) -> Result<Option<Stretch>> {
-        let db = self.site.db();
-        let page = match self.scan.next(db, &self.snapshot.map_or(At::Now, At::Time)).await {
-            Err(StoreError::TooOld) => {
-                self.open.iter_mut().for_each(|section| section.torn = true);
-                self.scan.next(db, &At::Now).await?
-            }
-            page => page?,
-        };
-        let Some(page) = page else { return Ok(None) };
-        self.snapshot = Some(page.time);
+        let at = self.snapshot.map_or(At::Now, At::Time);
+        let Some(page) = self.scan.next(self.site.db(), &at).await? else { return Ok(None) };
+        if self.snapshot.replace(page.time) != Some(page.time) {
+            self.open.iter_mut().for_each(|section| section.torn = true);
+        }
         let entries =
             page.items.iter().map(|document| self.entry(document)).collect::<Result<Vec<_>>>()?;
         let mut stretch =

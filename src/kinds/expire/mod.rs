@@ -1,19 +1,20 @@
 //! `[expire.NAME]`: fields that `sweep` sets once a document's time has come.
 
+mod sweep;
+
 use async_trait::async_trait;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::Result;
-use crate::event::Document;
+use crate::event::{Document, Kind};
 use crate::expr::{Expr, Scope};
 use crate::route::{Captures, Selection};
-use crate::rule::follow::{self, Needs, Survey};
 use crate::rule::{
-    Compiler, Cx, Effect, Footprint, How, Listing, Outcome, Plan, Progress, Requirements, Rule,
-    Settings, Site, Spec, Warnings, Written,
+    Compiler, Cx, Effect, Footprint, How, Outcome, Plan, Progress, Requirements, Rule, Settings,
+    Site, Spec, Warnings, Written, follow,
 };
-use crate::store::{At, Edits, Filter, Operator};
+use crate::store::{Edits, Scan};
 use crate::value::{FieldPath, Timestamp, Value};
 
 /// Sets fields once a document's time has come. Applied by `afterwrite sweep`.
@@ -48,28 +49,24 @@ struct Expire {
     fields: Vec<(FieldPath, Expr)>,
 }
 
-struct Due<'a> {
-    rule: &'a Expire,
-    now: Timestamp,
-}
+impl Expire {
+    fn is_due(&self, document: &Document, now: Timestamp) -> bool {
+        self.at.get(&document.fields).and_then(Value::as_timestamp).is_some_and(|at| at <= now)
+    }
 
-#[async_trait]
-impl Needs for Due<'_> {
-    async fn of(
+    fn edits(
         &self,
-        _: &Survey<'_>,
         document: &Document,
         params: &Captures,
+        now: Timestamp,
         warnings: &Warnings,
-    ) -> Result<Edits> {
-        let at = self.rule.at.get(&document.fields).and_then(Value::as_timestamp);
+    ) -> Edits {
         let edit = |(field, expr): &(FieldPath, Expr)| {
             let value = warnings
                 .check(format_args!("set.{field}"), expr.eval(&Scope::of(document, params)))?;
             follow::edit(document, field, Some(value))
         };
-        let fields = self.rule.fields.iter().filter(|_| at.is_some_and(|at| at <= self.now));
-        Ok(fields.filter_map(edit).collect())
+        self.fields.iter().filter(|_| self.is_due(document, now)).filter_map(edit).collect()
     }
 }
 
@@ -81,13 +78,26 @@ impl Rule for Expire {
             how: How::Set,
             constant: expr.constant(),
         });
-        let effect =
-            Effect { place: Some(source.clone()), fields: fields.collect(), ..Effect::default() };
-        Footprint { effects: vec![effect], ..Footprint::default() }
+        let (place, fields) = (Some(source.clone()), fields.collect());
+        let index = |pattern| Scan::of(pattern).index_on(&self.at);
+        Footprint {
+            on: vec![Kind::Created, Kind::Updated],
+            effects: vec![Effect { place, fields, scheduled: true, ..Effect::default() }],
+            indexes: source.patterns.iter().filter_map(index).collect(),
+            ..Footprint::default()
+        }
     }
 
-    fn plan<'a>(&'a self, _: &'a Cx<'a>) -> Plan<'a> {
-        Plan::Done(Outcome::Skipped.because("applied by `sweep`"))
+    /// A sweep reads only the times since the last, so it has to be told of one that is earlier.
+    fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
+        let (document, time) = (cx.change.document(), cx.change.time());
+        if self.edits(document, cx.params, time, &cx.warnings).is_empty() {
+            return Plan::Done(Outcome::Skipped.because("applied by `sweep`"));
+        }
+        Plan::run(async {
+            cx.db().commit(vec![sweep::note(cx)]).await?;
+            Ok(Outcome::Applied.because("noted as overdue, for the next `sweep`"))
+        })
     }
 
     async fn sweep(
@@ -96,23 +106,6 @@ impl Rule for Expire {
         problems: &Warnings,
         progress: Progress<'_>,
     ) -> Result<u64> {
-        let (due, mut written) = (Due { rule: self, now: site.db().now() }, 0);
-        let filter =
-            Filter { field: self.at.clone(), operator: Operator::Le, value: due.now.into() };
-        let survey =
-            Survey { site, board: site.database.control.current().await?, may_write: true };
-        let (mut listing, mut is_enrolled) =
-            (Listing::new(&site.route.source).narrowed(filter), false);
-        while let Some(page) = listing.next(site.db(), &At::Now).await? {
-            let wrong = follow::wrong_in(&survey, &page.documents, &due, problems).await?;
-            // A sweep with nothing due writes nothing, not even this.
-            if !wrong.is_empty() && !std::mem::replace(&mut is_enrolled, true) {
-                site.enrol(&site.revision()).await?;
-                site.database.control.await_notice(site.route.id()).await?;
-            }
-            written += follow::repair(&survey, wrong, &due, problems).await?;
-            progress(&site.route.name, page.documents.len());
-        }
-        Ok(written)
+        sweep::run(self, site, problems, progress).await
     }
 }

@@ -1,0 +1,118 @@
+//! All that a set of rules needs of a deployment. `triggers --json` prints it.
+
+use std::collections::BTreeSet;
+
+use serde::Serialize;
+
+use super::triggers::{Trigger, bookkeeping_triggers, triggers};
+use crate::event::BOOKKEEPING;
+use crate::kinds::KINDS;
+use crate::rule::{Requirements, Role, RuleSet};
+use crate::store::Direction;
+use crate::store::bookkeeping::EXPIRE_AT;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+pub(crate) enum Edition {
+    /// Indexes each field of each collection, unless it is exempt
+    #[default]
+    Standard,
+    /// Indexes nothing unasked, and refuses exemptions
+    Enterprise,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Needs {
+    pub triggers: Vec<Trigger>,
+    /// On the service's own documents.
+    pub bookkeeping_triggers: Vec<Trigger>,
+    pub databases: Vec<String>,
+    /// In each database. These fields are exempt from indexing too.
+    pub ttl: Vec<Field>,
+    /// In each database of Standard edition.
+    pub index_exemptions: Vec<Field>,
+    /// Standard edition has those of one collection by itself.
+    pub indexes: BTreeSet<Index>,
+    pub sweep: bool,
+    pub claims: bool,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Field {
+    pub collection_group: &'static str,
+    pub field: &'static str,
+}
+
+/// In the words of Firestore's API.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Index {
+    pub database: String,
+    pub collection_group: String,
+    pub field: String,
+    pub order: &'static str,
+    pub query_scope: &'static str,
+}
+
+impl Index {
+    pub(crate) fn is_automatic(&self) -> bool {
+        self.query_scope == "COLLECTION"
+    }
+}
+
+/// Those of every kind, in use or not, since what an earlier revision stored is still there.
+fn requirements() -> impl Iterator<Item = Requirements> {
+    KINDS.iter().map(|kind| kind.requires).chain([Requirements::SHARED])
+}
+
+/// The collections that need a TTL policy.
+pub(crate) fn expiring() -> BTreeSet<&'static str> {
+    requirements().flat_map(|requires| requires.expiring).copied().collect()
+}
+
+impl Needs {
+    pub(crate) fn of(rules: &RuleSet) -> Self {
+        let triggers = triggers(rules);
+        let warning = |Trigger { document, .. }: &Trigger| {
+            format!(
+                "`{document}` also fires on `{BOOKKEEPING}`; those events do nothing, but each is a \
+                 billed invocation, so name the top-level collections if you can"
+            )
+        };
+        let field = |(collection_group, field)| Field { collection_group, field };
+        let unindexed: BTreeSet<_> = requirements().flat_map(|r| r.unindexed).copied().collect();
+        let indexes = rules.routes.iter().flat_map(|route| {
+            route.footprint.indexes.iter().map(|index| Index {
+                database: route.database.clone(),
+                collection_group: index.collection.clone(),
+                field: index.field.to_string(),
+                order: match index.direction {
+                    Direction::Ascending => "ASCENDING",
+                    Direction::Descending => "DESCENDING",
+                },
+                query_scope: if index.group { "COLLECTION_GROUP" } else { "COLLECTION" },
+            })
+        });
+        Self {
+            warnings: triggers.iter().filter(|t| t.reaches_bookkeeping).map(warning).collect(),
+            triggers,
+            bookkeeping_triggers: bookkeeping_triggers(rules),
+            databases: rules.databases().into_iter().map(str::to_owned).collect(),
+            ttl: expiring().into_iter().map(|collection| field((collection, EXPIRE_AT))).collect(),
+            index_exemptions: unindexed.into_iter().map(field).collect(),
+            indexes: indexes.collect(),
+            sweep: rules.routes.iter().any(|route| route.requires.sweep),
+            claims: rules.needs(Role::UpdateUsers),
+        }
+    }
+
+    pub(crate) fn all_triggers(&self) -> impl Iterator<Item = &Trigger> {
+        self.triggers.iter().chain(&self.bookkeeping_triggers)
+    }
+
+    pub(crate) fn indexes_in(&self, database: &str) -> impl Iterator<Item = &Index> {
+        self.indexes.iter().filter(move |index| index.database == database)
+    }
+}
