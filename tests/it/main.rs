@@ -9,6 +9,7 @@ mod harness;
 mod intake;
 mod layers;
 mod operation;
+mod production;
 mod rules;
 mod stored;
 mod upkeep;

@@ -48,6 +48,7 @@ const ORDERS: i64 = 1001;
 
 fn last_release(project: &Project) -> App {
     let binary = std::env::var_os("LAST_RELEASE").expect("LAST_RELEASE=$(.ci/last-release)");
+    project.production().completes_order = true;
     project.app(RULES).program(binary, &[])
 }
 

@@ -17,7 +17,7 @@ struct Mounted(Http);
 
 impl Mounted {
     async fn new(project: &Project, service: afterwrite::Service) -> Self {
-        Self::at(project, project.emulator.address, service).await
+        Self::at(project, project.firestore(), service).await
     }
 
     async fn at(project: &Project, firestore: SocketAddr, service: afterwrite::Service) -> Self {

@@ -8,7 +8,7 @@ use gcloud_sdk::google::firestore::v1::{
     run_query_request, structured_aggregation_query as aggregating, structured_query,
 };
 use gcloud_sdk::tonic::transport::Channel;
-use gcloud_sdk::tonic::{Code, Request};
+use gcloud_sdk::tonic::{Code, Request, Status};
 use serde_json::{Value, json};
 
 use super::value::{Time, decode_fields, decode_time, encode_fields};
@@ -80,9 +80,25 @@ impl Db {
 
     /// Commits raw writes, for transforms and preconditions.
     pub(crate) async fn commit(&self, writes: Vec<pb::Write>) -> Time {
+        self.try_commit(writes).await.expect("the commit succeeds")
+    }
+
+    pub(crate) async fn try_commit(&self, writes: Vec<pb::Write>) -> Result<Time, Status> {
         let request = pb::CommitRequest { database: self.root(), writes, ..Default::default() };
-        let response = self.client().commit(as_owner(request)).await.expect("the commit succeeds");
-        decode_time(response.into_inner().commit_time.unwrap_or_default())
+        let response = self.client().commit(as_owner(request)).await?;
+        Ok(decode_time(response.into_inner().commit_time.unwrap_or_default()))
+    }
+
+    /// Runs a raw query from the root, as of a time or of now.
+    pub(crate) async fn try_query(
+        &self,
+        query: pb::StructuredQuery,
+        at: Option<prost_types::Timestamp>,
+    ) -> Result<Vec<Doc>, Status> {
+        let consistency_selector = at.map(run_query_request::ConsistencySelector::ReadTime);
+        let parent = self.split("").0;
+        self.run(query, pb::RunQueryRequest { parent, consistency_selector, ..Default::default() })
+            .await
     }
 
     pub(crate) async fn get(&self, path: &str) -> Option<Doc> {
@@ -148,11 +164,19 @@ impl Db {
     }
 
     async fn query(&self, parent: String, query: pb::StructuredQuery) -> Vec<Doc> {
-        let query_type = Some(run_query_request::QueryType::StructuredQuery(query));
-        let request = pb::RunQueryRequest { parent, query_type, ..Default::default() };
-        let rows = self.client().run_query(as_owner(request)).await.expect("the query runs");
-        let rows: Vec<_> = rows.into_inner().try_collect().await.expect("the query ends");
-        rows.into_iter().filter_map(|row| row.document).map(Doc::from_proto).collect()
+        let request = pb::RunQueryRequest { parent, ..Default::default() };
+        self.run(query, request).await.expect("the query runs")
+    }
+
+    async fn run(
+        &self,
+        query: pb::StructuredQuery,
+        mut request: pb::RunQueryRequest,
+    ) -> Result<Vec<Doc>, Status> {
+        request.query_type = Some(run_query_request::QueryType::StructuredQuery(query));
+        let rows = self.client().run_query(as_owner(request)).await?;
+        let rows: Vec<_> = rows.into_inner().try_collect().await?;
+        Ok(rows.into_iter().filter_map(|row| row.document).map(Doc::from_proto).collect())
     }
 
     async fn aggregate(
@@ -180,7 +204,7 @@ impl Db {
         decode_fields(&result.aggregate_fields)["result"].take()
     }
 
-    fn write(&self, op: Op) -> pb::Write {
+    pub(crate) fn write(&self, op: Op) -> pb::Write {
         use pb::write::Operation::{Delete, Update};
         let (operation, update_mask) = match op {
             Op::Set(path, fields) => (Update(self.document(&path, &fields)), None),

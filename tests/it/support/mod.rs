@@ -1,4 +1,5 @@
-//! A black-box harness: the real binary against Google's Firestore emulator.
+//! A black-box harness: the real binary against Google's Firestore emulator, behind a proxy that
+//! refuses what Firestore would.
 //!
 //! ```ignore
 //! let project = Project::new().await;
@@ -24,6 +25,7 @@ mod event;
 mod http;
 mod metrics;
 mod process;
+mod production;
 mod project;
 mod proxy;
 mod scene;
@@ -40,6 +42,7 @@ pub(crate) use event::Event;
 pub(crate) use http::{Http, Reply, free_address};
 pub(crate) use metrics::Metrics;
 pub(crate) use process::Process;
+pub(crate) use production::Unusable;
 pub(crate) use project::Project;
 pub(crate) use proxy::{Call, Code, Fault, Proxy};
 pub(crate) use scene::Scene;

@@ -1,4 +1,4 @@
-//! A gRPC proxy in front of the emulator that delays, records and breaks calls.
+//! A gRPC proxy in front of the emulator. It is as strict as Firestore, and can delay and break calls.
 
 use std::convert::Infallible;
 use std::future::pending;
@@ -22,6 +22,8 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use prost::Message;
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::production::{Meter, Production, STREAMS, reword};
 
 /// What happens to a call in place of the usual.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -51,6 +53,8 @@ pub(crate) struct Call {
     pub(crate) writes: Vec<String>,
     /// Whether it gets documents as of an earlier time.
     pub(crate) looks_back: bool,
+    /// Counted from 0, in the order in which they were opened.
+    pub(crate) connection: usize,
     pub(crate) arrived: Instant,
     pub(crate) fault: Option<Fault>,
 }
@@ -60,7 +64,7 @@ impl Call {
         self.method == "Commit"
     }
 
-    fn new(uri_path: &str, body: &[u8]) -> Self {
+    fn new(uri_path: &str, body: &[u8], connection: usize) -> Self {
         let method = uri_path.rsplit('/').next().unwrap_or_default().to_owned();
         // A flag byte and a length come before the message.
         let message = body.get(5..).unwrap_or_default();
@@ -73,6 +77,7 @@ impl Call {
             bytes: message.len(),
             writes,
             looks_back,
+            connection,
             arrived: Instant::now(),
             fault: None,
         }
@@ -106,13 +111,13 @@ pub(crate) struct Proxy {
 }
 
 impl Proxy {
-    pub(crate) async fn start(upstream: SocketAddr) -> Self {
+    pub(super) async fn start(upstream: SocketAddr, production: Arc<Production>) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
         let client = Client::builder(TokioExecutor::new()).http2_only(true).build(connector);
-        let relay = Arc::new(Relay { upstream, client, state: Mutex::default() });
+        let relay = Arc::new(Relay { upstream, client, production, state: Mutex::default() });
         let stop = CancellationToken::new();
         tokio::spawn(relay.clone().accept(listener, stop.clone()));
         Self { address, relay, _stop_on_drop: stop.drop_guard() }
@@ -153,21 +158,30 @@ impl Proxy {
 struct Relay {
     upstream: SocketAddr,
     client: Client<HttpConnector, Full<Bytes>>,
+    production: Arc<Production>,
     state: Mutex<State>,
 }
 
 impl Relay {
     async fn accept(self: Arc<Self>, listener: TcpListener, stop: CancellationToken) {
-        while let Some(Ok((stream, _))) = stop.run_until_cancelled(listener.accept()).await {
-            tokio::spawn(self.clone().connection(stream, stop.child_token()));
+        for number in 0.. {
+            let Some(Ok((stream, _))) = stop.run_until_cancelled(listener.accept()).await else {
+                return;
+            };
+            tokio::spawn(self.clone().connection(stream, number, stop.child_token()));
         }
     }
 
-    async fn connection(self: Arc<Self>, stream: TcpStream, hang_up: CancellationToken) {
+    async fn connection(
+        self: Arc<Self>,
+        stream: TcpStream,
+        number: usize,
+        hang_up: CancellationToken,
+    ) {
         let _ = stream.set_nodelay(true);
         let service = service_fn(|request| {
             // A task of its own: what was sent goes on when its caller leaves.
-            let answer = tokio::spawn(self.clone().answer(request, hang_up.clone()));
+            let answer = tokio::spawn(self.clone().answer(request, number, hang_up.clone()));
             async move {
                 match answer.await.expect("the proxy does not panic") {
                     Some(response) => Ok::<_, Infallible>(response),
@@ -176,7 +190,7 @@ impl Relay {
             }
         });
         let serving = http2::Builder::new(TokioExecutor::new())
-            .max_concurrent_streams(None)
+            .max_concurrent_streams(STREAMS)
             .serve_connection(TokioIo::new(stream), service);
         hang_up.run_until_cancelled(serving).await;
     }
@@ -185,13 +199,15 @@ impl Relay {
     async fn answer(
         self: Arc<Self>,
         request: Request<Incoming>,
+        connection: usize,
         hang_up: CancellationToken,
     ) -> Option<Response<Body>> {
         let (mut head, body) = request.into_parts();
         let body = body.collect().await.ok()?.to_bytes();
-        let (latency, fault) = self.record(Call::new(head.uri.path(), &body));
+        let call = Call::new(head.uri.path(), &body, connection);
+        let (latency, fault) = self.record(call.clone());
         head.uri = format!("http://{}{}", self.upstream, head.uri.path()).parse().unwrap();
-        let forward = self.forward(Request::from_parts(head, Full::new(body)));
+        let forward = self.forward(Request::from_parts(head, body), call);
         if !latency.is_zero() {
             tokio::time::sleep(latency).await;
         }
@@ -227,11 +243,25 @@ impl Relay {
         (state.latency, fault)
     }
 
-    async fn forward(&self, request: Request<Full<Bytes>>) -> Response<Body> {
-        match self.client.request(request).await {
-            Ok(response) => response.map(Body::new),
-            Err(_) => failure(Code::Unavailable),
+    async fn forward(&self, request: Request<Bytes>, call: Call) -> Response<Body> {
+        if let Err(refusal) = self.production.admit(&call.method, &request.body()[5..]) {
+            return refusal.into_http();
         }
+        let Ok(response) = self.client.request(request.map(Full::new)).await else {
+            return failure(Code::Unavailable);
+        };
+        // A call that fails at once has its status among the headers.
+        let failed = Status::from_header_map(response.headers());
+        if let Some(status) = failed.and_then(|status| reword(&status, call.writes.first()?)) {
+            return status.into_http();
+        }
+        let mut meter = Meter::new(self.production.clone(), &call.method);
+        response.map(|body| {
+            Body::new(body.map_frame(move |frame| {
+                frame.data_ref().inspect(|bytes| meter.see(bytes));
+                frame
+            }))
+        })
     }
 }
 
