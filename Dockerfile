@@ -10,7 +10,9 @@ RUN mkdir src \
     && cp src/main.rs build.rs \
     && cargo build --release --locked --bin afterwrite
 
-COPY build.rs README.md ./
+# The binary carries its source, this file included, so that `deploy` needs no checkout.
+COPY build.rs Dockerfile ./
+COPY deploy/terraform/alerts.json deploy/terraform/
 COPY proto proto
 COPY config config
 COPY src src

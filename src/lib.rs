@@ -34,6 +34,7 @@
 mod base;
 mod cli;
 mod config;
+mod deploy;
 mod dev;
 mod engine;
 mod event;

@@ -8,25 +8,15 @@ locals {
     ["cloudresourcemanager", "eventarc", "firestore", "iam", "pubsub", "run"],
     var.plan.sweep ? ["cloudscheduler"] : [],
     var.plan.claims ? ["identitytoolkit"] : [],
+    length(var.alerts) > 0 ? ["logging", "monitoring"] : [],
   ))
 
   accounts = toset(concat(["service", "trigger"], var.plan.sweep ? ["sweep"] : []))
 
   triggers = {
-    for trigger in var.plan.triggers :
+    for trigger in concat(var.plan.triggers, var.plan.bookkeepingTriggers) :
     "${var.name}-${trigger.id}" => merge(trigger, { location = var.database_locations[trigger.database] })
   }
-
-  # Every field here loses its indexes, and some also get a TTL policy.
-  fields = merge([
-    for database in var.plan.databases : {
-      for entry in concat(var.plan.ttl, var.plan.indexExemptions) :
-      "${database}/${entry.collectionGroup}/${entry.field}" => merge(entry, {
-        database = database
-        ttl      = contains(var.plan.ttl, entry)
-      })
-    }
-  ]...)
 
   # A retried backfill resumes; a failed sweep is retried by its schedule.
   jobs = {

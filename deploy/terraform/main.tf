@@ -1,22 +1,3 @@
-resource "google_firestore_field" "bookkeeping" {
-  for_each = local.fields
-
-  project    = var.project
-  database   = each.value.database
-  collection = each.value.collectionGroup
-  field      = each.value.field
-
-  # Empty means no indexes: one on a rising value caps its collection at 500 writes a second.
-  index_config {}
-
-  dynamic "ttl_config" {
-    for_each = each.value.ttl ? [true] : []
-    content {}
-  }
-
-  depends_on = [google_project_service.api]
-}
-
 resource "google_cloud_run_v2_service" "service" {
   project             = var.project
   location            = var.region

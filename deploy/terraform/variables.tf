@@ -22,6 +22,9 @@ variable "plan" {
     indexExemptions = list(object({ collectionGroup = string, field = string }))
     sweep           = bool
     claims          = bool
+
+    bookkeepingTriggers = optional(list(object({ id = string, database = string, eventType = string, document = string })), [])
+    indexes             = optional(list(object({ database = string, collectionGroup = string, field = string, order = string, queryScope = string })), [])
   })
 }
 
@@ -33,6 +36,12 @@ variable "database_locations" {
     condition     = length(setsubtract(var.plan.databases, keys(var.database_locations))) == 0
     error_message = "Give a location for each of: ${join(", ", var.plan.databases)}."
   }
+}
+
+variable "enterprise_databases" {
+  description = "The databases that are of Enterprise edition, which take indexes and no exemptions."
+  type        = set(string)
+  default     = []
 }
 
 variable "name" {
@@ -69,4 +78,21 @@ variable "backfill" {
   description = "Whether to run `backfill` when the image or the triggers change."
   type        = bool
   default     = true
+}
+
+variable "field_indexes" {
+  description = "Whether to set the indexes of those of your fields that a rule queries across collections. Setting them replaces any others that the field has, beyond the automatic ones."
+  type        = bool
+  default     = false
+}
+
+variable "alerts" {
+  description = "Email addresses and notification channels to alert to parked events, lag and 503s."
+  type        = set(string)
+  default     = []
+
+  validation {
+    condition     = alltrue([for to in var.alerts : can(regex("^([^@]+@[^@]+\\.[^@]+|projects/[^/]+/notificationChannels/[^/]+)$", to))])
+    error_message = "Give email addresses, or projects/PROJECT/notificationChannels/ID."
+  }
 }

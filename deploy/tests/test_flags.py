@@ -7,7 +7,7 @@ from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
 from stand_in import Call
-from support import REPOSITORY, SCRIPT, Deployment, plan, trigger
+from support import EVERYTHING, OTHER, REPOSITORY, Deployment
 
 # Help is built in. These keep gcloud from reporting, updating or looking for a metadata server.
 OFFLINE = {
@@ -41,22 +41,32 @@ class Flags(Deployment):
         return spellings(sections["SYNOPSIS"]) | wide | {f"{flag}=" for flag in wide}
 
     def test_gcloud_knows_every_flag(self) -> None:
-        everything = plan(sweep=True, claims=True)
-        calls = self.deploy(everything, "--source", str(REPOSITORY))
-        calls += self.deploy(everything)
-        calls += self.deploy(plan(trigger(2, "posts/*")))
-        rollout = (REPOSITORY / "deploy/terraform/rollout.tf").read_text()
-        calls += [Call(line.split()) for line in re.findall(r'"(gcloud .*)"', rollout)]
+        self.use(EVERYTHING)
+        self.project["databases"]["orders"]["databaseEdition"] = "ENTERPRISE"
+        calls = self.deploy("--alerts=ops@example.com")
+        self.project["bindings"]["services/afterwrite"].append(["roles/run.invoker", "allUsers"])
+        next(iter(self.project["accounts"].values()))["disabled"] = True
+        calls += self.deploy("--sweep-schedule=@daily")
+        self.use(OTHER)
+        calls += self.deploy()
+        module = "".join(path.read_text() for path in (REPOSITORY / "deploy/terraform").glob("*.tf"))
+        calls += [Call(line.split()) for line in re.findall(r'"(gcloud .*)"', module)]
 
         used: dict[str, set[str]] = defaultdict(set)
         for call in calls:
             if call.argv[0] == "gcloud":
                 used[call.command] |= {f"--{n}=" if value else f"--{n}" for n, value in call.pairs}
 
-        # The runs above must reach every flag in the script that is not meant for another program.
-        written = spellings(SCRIPT.read_text().partition("\ncloud()")[2])
-        not_for_gcloud = {"--arg", "--argjson", "--config=", "--json", "--leave-to-ttl", "--name"}
-        self.assertEqual(written.difference(not_for_gcloud, *used.values()), set())
+        # The runs above must reach every flag and command in the source.
+        source = "".join(path.read_text() for path in (REPOSITORY / "src/deploy").glob("*.rs"))
+        flags = {f"--{name}=" for name in re.findall(r'\.(?:flag|set)\(\s*"([\w-]+)"', source)}
+        flags |= {f"--{name}" for name in re.findall(r'\.switch\("([\w-]+)"', source)}
+        self.assertEqual(flags.difference(*used.values()), set())
+        groups = "|".join({command.split()[0] for command in used})
+        written = set(re.findall(rf'"((?:{groups})(?: [a-z-]+)+)"', source))
+        # Only advised, never run.
+        used["firestore databases create"] = {"--database=", "--location="}
+        self.assertEqual(written, set(used))
 
         with ThreadPoolExecutor(2) as pool:
             for command, accepted in zip(used, pool.map(self.accepted, used), strict=True):

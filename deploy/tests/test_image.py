@@ -3,7 +3,7 @@
 import shutil
 import sys
 
-from support import REPOSITORY, Sandbox
+from support import REPOSITORY, Sandbox, install
 
 # Its "binary" is src/main.rs as a shell script. Like cargo, it builds only what looks newer.
 CARGO = """
@@ -18,9 +18,10 @@ chmod +x $binary
 INPUTS = {
     "Cargo.lock": "",
     "Cargo.toml": "",
-    "README.md": "",
+    "Dockerfile": "",
     "build.rs": "",
     "config/afterwrite.toml": "valid\n",
+    "deploy/terraform/alerts.json": "",
     "proto/event.proto": "",
     "src/lib.rs": "",
     "src/main.rs": 'read -r line < "$AFTERWRITE_CONFIG"; [ "$1 $line" = "check valid" ]\n',
@@ -30,7 +31,7 @@ INPUTS = {
 class Replay(Sandbox):
     def setUp(self) -> None:
         super().setUp()
-        self.install("cargo", CARGO)
+        install(self.folder, "cargo", CARGO)
         self.context = self.folder / "context"
         for name, text in (INPUTS | {"key.json": ""}).items():
             (self.context / name).parent.mkdir(parents=True, exist_ok=True)

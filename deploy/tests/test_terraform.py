@@ -1,131 +1,118 @@
-"""Applies the module with each Google resource swapped for Terraform's built-in terraform_data.
+"""Validates and plans the module with the real Google provider, which needs no network for either."""
 
-That needs neither provider nor project. It tests expressions, references and order, but cannot
-tell whether the provider accepts an argument.
-"""
-
-import itertools
 import json
+import os
 import re
+import shutil
+from pathlib import Path
 
 from stand_in import Json
-from support import LOCATIONS, ODD_PATTERNS, REPOSITORY, Sandbox, plan, trigger
+from support import BINARY, COUNTER, EVERYTHING, LOCATIONS, REPOSITORY, Sandbox
 
-RESOURCE = re.compile(r'(?ms)^resource "(google_\w+)" "(\w+)" \{\n(.*?)^\}')
-META_ARGUMENT = re.compile(r"(?ms)^  (?:(?:count|for_each|depends_on) = .*?$|lifecycle \{.*?\})")
-REFERENCE = re.compile(r"(?<!\")\b(google_\w+)\.(\w+)(\[[^]]+\])?(\.(?!u?id\b))?")
-# What the provider would compute.
-ATTRIBUTES = {
-    "google_service_account": 'email = each.key\nmember = "serviceAccount:${each.key}"',
-    "google_project_iam_custom_role": 'name = "claims"',
-    "google_eventarc_trigger": 'transport = [{ pubsub = [{ subscription = "of ${each.key}" }] }]',
-}
-RECORD_DELETION = """provisioner "local-exec" {
-  when    = destroy
-  command = "echo delete ${each.key} >> log"
-}"""
-
-
-def swap(resource: re.Match[str]) -> str:
-    """The resource as a terraform_data whose input holds its arguments and blocks."""
-    kind, name, body = resource.groups()
-    meta = META_ARGUMENT.findall(body)
-    if kind == "google_eventarc_trigger":
-        meta.append(RECORD_DELETION)
-    body = META_ARGUMENT.sub("", body)
-    body = re.sub(r'dynamic "(\w+)" \{\s*for_each (.*)\s*content \{\}\s*\}', r"\1 \2", body)
-    numbers = itertools.count()
-    body = re.sub("matching_criteria", lambda _: f"criterion_{next(numbers)}", body)
-    body = re.sub(r"(?m)^( +\w+) \{", r"\1 = {", body)
-    head = f'resource "terraform_data" "{kind}_{name}" {{'
-    return "\n".join([head, *meta, "input = {", ATTRIBUTES.get(kind, ""), body, "}", "}"])
-
-
-def redirect(reference: re.Match[str]) -> str:
-    """A reference to a swapped resource. All attributes but the ID are in its input."""
-    kind, name, index, attribute = reference.groups("")
-    return f"terraform_data.{kind}_{name}{index}{'.input.' if attribute else ''}"
+PLUGINS = Path(os.environ.get("TERRAFORM_PLUGINS", REPOSITORY / "target/tools/provider/plugins"))
+LAST_RELEASES_KEYS = ("triggers", "databases", "ttl", "indexExemptions", "sweep", "claims")
 
 
 class Module(Sandbox):
     def setUp(self) -> None:
         super().setUp()
-        for path in (REPOSITORY / "deploy/terraform").glob("*.tf"):
-            if path.name != "versions.tf":
-                text = REFERENCE.sub(redirect, RESOURCE.sub(swap, path.read_text()))
-                (self.folder / path.name).write_text(text.replace(".uid", ".id"))
-        self.install("gcloud", 'echo "$@" >> log')
-        # Slow enough that a step which does not wait for it comes first.
-        self.install("sleep", '/bin/sleep 1; echo sleep "$@" >> log')
-        self.env["CHECKPOINT_DISABLE"] = "1"
-
-    def apply(self, wanted: Json, locations: Json = LOCATIONS, status: int = 0) -> list[str]:
-        """Applies a plan, and returns the commands that ran."""
-        variables = {"project": "demo-shop", "region": "us-central1", "image": "app:1"}
-        (self.folder / "terraform.tfvars.json").write_text(
-            json.dumps(variables | {"plan": wanted, "database_locations": locations})
-        )
-        (self.folder / "log").write_text("")
-        self.result = self.execute("terraform", "apply", "-auto-approve", status=status)
-        return (self.folder / "log").read_text().splitlines()
-
-    def resources(self, name: str) -> dict[str | int, Json]:
-        """The arguments of each instance of a resource."""
-        state = json.loads((self.folder / "terraform.tfstate").read_text())
-        return {
-            instance["index_key"]: instance["attributes"]["input"]["value"]
-            for resource in state["resources"]
-            if resource["name"] == name
-            for instance in resource["instances"]
+        shutil.copytree(REPOSITORY / "deploy/terraform", self.work, dirs_exist_ok=True)
+        # With a token the provider looks for no credentials, and any request meets a closed port.
+        self.env |= {
+            "CHECKPOINT_DISABLE": "1",
+            "GOOGLE_OAUTH_ACCESS_TOKEN": "none",
+            "HTTPS_PROXY": "http://127.0.0.1:1",
+            "TF_CLI_ARGS": "-no-color",
         }
+        self.execute("terraform", "init", f"-plugin-dir={PLUGINS}")
 
-    def test_odd_characters_in_a_pattern_stay_data(self) -> None:
-        self.apply(plan(*(trigger(i, pattern) for i, pattern in enumerate(ODD_PATTERNS))))
-        self.assertEqual(
-            [t["criterion_2"] for t in self.resources("google_eventarc_trigger_trigger").values()],
-            [
-                {"attribute": "document", "operator": "match-path-pattern", "value": pattern}
-                for pattern in ODD_PATTERNS
-            ],
-        )
+    def needs(self, rules: str) -> Json:
+        self.write("afterwrite.toml", rules)
+        needs: Json = json.loads(self.execute(BINARY, "triggers", "--json").stdout)
+        return needs
+
+    def plan(self, needs: Json, status: int = 0, **variables: object) -> None:
+        given = {"project": "demo-shop", "region": "us-central1", "image": "app:1", "plan": needs}
+        self.write("terraform.tfvars.json", given | {"database_locations": LOCATIONS} | variables)
+        printed = self.execute("terraform", "plan", "-out=planned", status=status)
+        self.said = " ".join((printed.stdout + printed.stderr).split())
+        if status == 0:
+            shown = json.loads(self.execute("terraform", "show", "-json", "planned").stdout)
+            self.planned = shown["planned_values"]["root_module"]["resources"]
+
+    def resources(self, address: str) -> list[Json]:
+        return [r["values"] for r in self.planned if f"{r['type']}.{r['name']}" == address]
+
+    def test_the_provider_accepts_it(self) -> None:
+        report = json.loads(self.execute("terraform", "validate", "-json").stdout)
+        self.assertEqual((report["valid"], report["diagnostics"]), (True, []))
 
     def test_each_database_gets_its_triggers_and_fields(self) -> None:
-        self.apply(plan(trigger(1, "a/*"), trigger(2, "b/*", "orders")))
-        triggers = self.resources("google_eventarc_trigger_trigger")
-        self.assertEqual(
-            {each["name"]: each["location"] for each in triggers.values()},
-            {"afterwrite-0000000001": "nam5", "afterwrite-0000000002": "europe-west1"},
+        needs = self.needs(EVERYTHING)
+        self.plan(needs, field_indexes=True)
+        found = {
+            (each["name"], each["location"], frozenset(c["value"] for c in each["matching_criteria"]))
+            for each in self.resources("google_eventarc_trigger.trigger")
+        }
+        wanted = {
+            (
+                f"afterwrite-{each['id']}",
+                LOCATIONS[each["database"]],
+                frozenset(each[key] for key in ("eventType", "database", "document")),
+            )
+            for each in needs["triggers"] + needs["bookkeepingTriggers"]
+        }
+        self.assertEqual(found, wanted)
+
+        fields = self.resources("google_firestore_field.bookkeeping")
+        self.assertEqual(len(fields), 2 * len(needs["ttl"] + needs["indexExemptions"]))
+        self.assertEqual({each["field"] for each in fields if each["ttl_config"]}, {"expireAt"})
+        (until,) = self.resources("google_firestore_field.queried")
+        scopes = sorted(each["query_scope"] for each in until["index_config"][0]["indexes"])
+        self.assertEqual(scopes, ["COLLECTION"] * 3 + ["COLLECTION_GROUP"])
+        self.assertEqual(len(self.resources("google_cloud_scheduler_job.sweep")), 1)
+        self.assertEqual(len(self.resources("google_project_iam_member.claims")), 1)
+
+    def test_a_users_field_is_left_alone_unless_asked_and_the_plan_says_so(self) -> None:
+        self.plan(self.needs(EVERYTHING))
+        self.assertEqual(self.resources("google_firestore_field.queried"), [])
+        self.assertIn("Without a collection-group index on (default)/offers/until", self.said)
+
+    def test_enterprise_edition_gets_indexes_and_no_exemption(self) -> None:
+        needs = self.needs(EVERYTHING)
+        self.plan(needs, enterprise_databases=list(LOCATIONS), field_indexes=True)
+        self.assertFalse([each for each in self.planned if each["type"] == "google_firestore_field"])
+        self.assertEqual(len(self.resources("terraform_data.ttl")), 2 * len(needs["ttl"]))
+        indexes = self.resources("google_firestore_index.enterprise")
+        self.assertCountEqual(
+            [(each["collection"], [f["field_path"] for f in each["fields"]]) for each in indexes],
+            [(each["collectionGroup"], [each["field"], "__name__"]) for each in needs["indexes"]],
         )
-        fields = self.resources("google_firestore_field_bookkeeping").values()
-        self.assertEqual(
-            {(f["database"], f["field"], bool(f["ttl_config"])) for f in fields},
-            {(d, *field) for d in LOCATIONS for field in (("expireAt", True), ("time", False))},
-        )
 
-    def test_backfill_and_the_removal_of_a_stale_trigger_wait_for_new_triggers(self) -> None:
-        deadline, wait, backfill = self.apply(plan())
-        self.assertIn("update of afterwrite-0000000001 --ack-deadline=60", deadline)
-        self.assertEqual(wait, "sleep 120")
-        self.assertIn("run jobs execute afterwrite-backfill", backfill)
+    def test_alerts_go_to_addresses_and_channels(self) -> None:
+        self.plan(self.needs(COUNTER), alerts=["ops@example.com", "projects/p/notificationChannels/1"])
+        (channel,) = self.resources("google_monitoring_notification_channel.email")
+        self.assertEqual(channel["labels"], {"email_address": "ops@example.com"})
+        policies = self.resources("google_monitoring_alert_policy.alert")
+        conditions = [each["conditions"][0] for each in policies]
+        filters = [(c["condition_threshold"] + c["condition_matched_log"])[0]["filter"] for c in conditions]
+        for words, text in zip(("oldest_unacked", "severity>=ERROR", '"503"'), filters, strict=True):
+            self.assertTrue(words in text and "afterwrite" in text, text)
 
-        self.assertEqual(self.apply(plan()), [])
+    def test_the_last_releases_plan_still_does_and_nothing_optional_is_made(self) -> None:
+        needs = self.needs(COUNTER)
+        self.plan({key: needs[key] for key in LAST_RELEASES_KEYS})
+        optional = re.compile("sweep|claims|monitoring|queried|enterprise")
+        self.assertEqual([r["address"] for r in self.planned if optional.search(r["address"])], [])
 
-        deadline, wait, *rest = self.apply(plan(trigger(2, "posts/*")))
-        self.assertIn("update of afterwrite-0000000002", deadline)
-        self.assertEqual(wait, "sleep 120")
-        self.assertCountEqual(rest, ["delete afterwrite-0000000001", backfill])
-
-    def test_sweep_and_claims_exist_only_while_a_rule_needs_them(self) -> None:
-        optional = (
-            "google_cloud_scheduler_job_sweep",
-            "google_cloud_run_v2_job_iam_member_sweep",
-            "google_project_iam_member_claims",
-        )
-        for on in (True, False):
-            self.apply(plan(sweep=on, claims=on))
-            self.assertEqual([bool(self.resources(name)) for name in optional], [on] * 3)
-            self.assertEqual("sweep" in self.resources("google_cloud_run_v2_job_job"), on)
+    def test_backfill_waits_for_the_triggers_and_a_stale_one_for_its_successor(self) -> None:
+        graph = self.execute("terraform", "graph").stdout
+        edges = set(re.findall(r'"(\S+)" -> "(\S+)"', graph))
+        trigger = "google_eventarc_trigger.trigger"
+        for step in ("terraform_data.started", "terraform_data.deadline"):
+            self.assertLessEqual({("terraform_data.backfill", step), (step, trigger)}, edges)
+        self.assertIn("create_before_destroy = true", (self.work / "main.tf").read_text())
 
     def test_a_database_without_a_location_is_refused(self) -> None:
-        self.apply(plan(), {"orders": "eur3"}, status=1)
-        self.assertIn("Give a location for each of: (default).", self.result.stderr)
+        self.plan(self.needs(COUNTER), status=1, database_locations={"orders": "eur3"})
+        self.assertIn("Give a location for each of: (default).", self.said)

@@ -3,7 +3,9 @@
 mod backfill;
 mod check;
 mod decode;
+mod deploy;
 mod dev;
+mod doctor;
 mod dry_run;
 mod failed;
 mod init;
@@ -70,6 +72,10 @@ enum Command {
     Failed(failed::Failed),
     /// Apply `expire` rules, and delete old bookkeeping
     Sweep(sweep::Sweep),
+    /// Deploy to Cloud Run behind Eventarc, changing only what differs
+    Deploy(deploy::Deploy),
+    /// Check a deployment link by link, and say how to mend each
+    Doctor(doctor::Doctor),
     /// List the Eventarc triggers that the rules need
     Triggers(triggers::Triggers),
     /// Print the JSON Schema of the configuration, for editors
@@ -147,6 +153,8 @@ async fn run(service: Service) -> ExitCode {
         Command::Resume(resume) => resume.run(context).await,
         Command::Failed(failed) => failed.run(context).await,
         Command::Sweep(sweep) => sweep.run(context).await,
+        Command::Deploy(deploy) => deploy.run(context).await,
+        Command::Doctor(doctor) => doctor.run(context).await,
         Command::Triggers(triggers) => triggers.run(context),
         Command::Schema => output::json(&config::schema()),
         Command::Completions { shell } => completions(shell),

@@ -55,6 +55,11 @@ fn collection() -> String {
 }
 
 impl Single {
+    pub(crate) fn of(index: &Index) -> Self {
+        let order = Some(index.order.into());
+        Self { query_scope: index.query_scope.into(), order, array_config: None }
+    }
+
     /// What Standard edition gives a field that has no override.
     pub(crate) fn automatic() -> Vec<Self> {
         let single = |order: Option<&str>| Self {
@@ -101,9 +106,8 @@ impl IndexFile {
         }
         overrides.extend(needs.index_exemptions.iter().map(|field| unindexed(field, false)));
         for index in needs.indexes_in(database).filter(|index| !index.is_automatic()) {
-            let Index { collection_group, field, order, query_scope, .. } = index.clone();
-            let (query_scope, order) = (query_scope.into(), Some(order.into()));
-            let single = Single { query_scope, order, array_config: None };
+            let (Index { collection_group, field, .. }, single) =
+                (index.clone(), Single::of(index));
             let same = |entry: &&mut Override| {
                 entry.collection_group == collection_group && entry.field_path == field
             };

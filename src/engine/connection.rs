@@ -28,7 +28,7 @@ impl Connection {
         project: Option<String>,
         emulator: Option<String>,
     ) -> Result<Self, String> {
-        let emulator = emulator.or_else(|| host("FIRESTORE_EMULATOR_HOST"));
+        let emulator = emulator.or_else(emulator_host);
         let project = match project.or_else(|| variable("GOOGLE_CLOUD_PROJECT")) {
             Some(project) => Some(project),
             None if emulator.is_some() => Some(DEMO_PROJECT.to_owned()),
@@ -79,6 +79,10 @@ impl Connection {
             Arc::new(Firestore::new(&self.project, database, emulator, token, workload))
         })
     }
+}
+
+pub(crate) fn emulator_host() -> Option<String> {
+    host("FIRESTORE_EMULATOR_HOST")
 }
 
 fn host(name: &str) -> Option<String> {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use syn::visit::{self, Visit};
 
 /// As in docs/architecture.md.
-const LAYERS: [&str; 18] = [
+const LAYERS: [&str; 19] = [
     "base",
     "value",
     "event",
@@ -23,6 +23,7 @@ const LAYERS: [&str; 18] = [
     "http",
     "service",
     "dev",
+    "deploy",
     "cli",
     "simulation",
     "fuzz",

@@ -158,7 +158,7 @@ impl<'a> Compiler<'a> {
                 "where" if known.contains(&"when") => "did you mean `when`?".to_owned(),
                 _ => suggest(key, known.iter().copied()),
             };
-            self.error(&[key], format!("a {} rule has no key `{key}`; {fix}", kind.name));
+            self.error(&[key], format!("this {} rule has no key `{key}`; {fix}", kind.name));
         }
         for key in schema["required"].as_array().into_iter().flatten().filter_map(Json::as_str) {
             if self.table.get(key).is_none() {

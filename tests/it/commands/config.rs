@@ -61,7 +61,10 @@ async fn a_configuration_means_the_same_however_it_was_saved() {
         App::bare().file("afterwrite.toml", bytes).run(&["triggers"]).await
     });
     let right = plan(text.clone().into()).await.exits(0).stdout;
-    assert_eq!(right, "(default)  google.cloud.firestore.document.v1.written  posts/*  for a\n");
+    assert!(
+        right
+            .starts_with("(default)  google.cloud.firestore.document.v1.written  posts/*  for a\n")
+    );
     let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     for bytes in [
         marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),

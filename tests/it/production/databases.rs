@@ -9,8 +9,8 @@ const RULES: &str = r#"
 [aggregate.prices]
 source = "shops/{shop}/offers/{id}"
 target = "shops/{shop}"
-min.low = "doc.price"
-max.high = "doc.price"
+fields.low = "min(doc.price)"
+fields.high = "max(doc.price)"
 
 [expire.offers]
 source = ["offers/{id}", "shops/{shop}/offers/{id}"]
@@ -64,7 +64,7 @@ async fn a_database_that_cannot_be_used_is_named_and_no_event_is_lost() {
 #[tokio::test]
 async fn the_next_extreme_is_right_among_values_that_an_index_cannot_tell_apart() {
     let rules = "[aggregate.words]\nsource = 'words/*'\ntarget = 'stats/words'\n\
-                 min.first = 'doc.text'\nmax.last = 'doc.text'";
+                 fields.first = 'min(doc.text)'\nfields.last = 'max(doc.text)'";
     let mut scene = Scene::new(rules).await;
     let text = |n: u32| format!("{}{n:02}", "a".repeat(1600));
     scene.apply((0..30).map(|n| Op::Set(format!("words/{n}"), json!({"text": text(n)})))).await;

@@ -191,9 +191,12 @@ async fn another_services_sweep_leaves_an_idle_counter_its_totals() {
         age(&project, TimeDelta::hours(2)).await;
         let (other, before) = (project.app(STAMPS), bookkeeping(&project).await.len());
 
-        assert_eq!(report(&other, flags).await["kept"], json!(["products"]));
+        assert_eq!(
+            report(&other, &[flags, &["--leave-to-ttl"]].concat()).await["kept"],
+            json!(["products"])
+        );
         assert_eq!(bookkeeping(&project).await.len(), before);
-        report(&other, &["sweep", "--forget", "products"]).await;
+        report(&other, &["sweep", "--leave-to-ttl", "--forget", "products"]).await;
         assert_eq!(bookkeeping(&project).await.len(), 1);
     }
 }

@@ -106,9 +106,9 @@ async fn a_replaced_versions_leftovers_go_after_the_grace_period() {
     scene.apply(numbered("items", 10..11)).await;
     let both = bookkeeping(&scene).await;
 
-    let early = report(&scene.app, &["sweep"]).await;
+    let early = report(&scene.app, &["sweep", "--leave-to-ttl"]).await;
     assert_eq!(json!([early["kept"], early["writes"]]), json!([["items"], 0]));
-    let late = report(&scene.app, &["sweep", "--grace", "0"]).await;
+    let late = report(&scene.app, &["sweep", "--leave-to-ttl", "--grace", "0"]).await;
     assert_eq!(json!([late["kept"], late["leftoverBookkeeping"]]), json!([[], old.len()]));
     let left = bookkeeping(&scene).await;
     assert_eq!(left.len(), both.len() - old.len());

@@ -1,0 +1,121 @@
+locals {
+  # In Standard edition every field here loses its indexes. Some also get a TTL policy.
+  fields = merge([
+    for database in var.plan.databases : {
+      for entry in concat(var.plan.ttl, var.plan.indexExemptions) :
+      "${database}/${entry.collectionGroup}/${entry.field}" => merge(entry, {
+        database   = database
+        ttl        = contains(var.plan.ttl, entry)
+        enterprise = contains(var.enterprise_databases, database)
+      })
+    }
+  ]...)
+
+  # Standard edition has a single collection's indexes by itself.
+  group_indexes = {
+    for index in var.plan.indexes : "${index.database}/${index.collectionGroup}/${index.field}" => index...
+    if index.queryScope == "COLLECTION_GROUP" && !contains(var.enterprise_databases, index.database)
+  }
+}
+
+resource "google_firestore_field" "bookkeeping" {
+  for_each = { for key, field in local.fields : key => field if !field.enterprise }
+
+  project    = var.project
+  database   = each.value.database
+  collection = each.value.collectionGroup
+  field      = each.value.field
+
+  # Empty means no indexes: one on a rising value caps its collection at 500 writes a second.
+  index_config {}
+
+  dynamic "ttl_config" {
+    for_each = each.value.ttl ? [true] : []
+    content {}
+  }
+
+  depends_on = [google_project_service.api]
+}
+
+# The resource above always sends a field's indexes too, which Enterprise edition refuses.
+resource "terraform_data" "ttl" {
+  for_each = { for key, field in local.fields : key => field if field.enterprise && field.ttl }
+
+  provisioner "local-exec" {
+    command = "gcloud firestore fields ttls update \"$FIELD\" --collection-group=\"$GROUP\" --database=\"$DATABASE\" --enable-ttl --async --project=\"$PROJECT\" --quiet"
+    environment = {
+      FIELD    = each.value.field
+      GROUP    = each.value.collectionGroup
+      DATABASE = each.value.database
+      PROJECT  = var.project
+    }
+  }
+
+  depends_on = [google_project_service.api]
+}
+
+# Only when asked, since these are the user's fields and Terraform cannot add to what they have.
+resource "google_firestore_field" "queried" {
+  for_each = { for key, indexes in local.group_indexes : key => indexes if var.field_indexes }
+
+  project    = var.project
+  database   = each.value[0].database
+  collection = each.value[0].collectionGroup
+  field      = each.value[0].field
+
+  index_config {
+    indexes {
+      order = "ASCENDING"
+    }
+    indexes {
+      order = "DESCENDING"
+    }
+    indexes {
+      array_config = "CONTAINS"
+    }
+    dynamic "indexes" {
+      for_each = each.value
+      content {
+        order       = indexes.value.order
+        query_scope = indexes.value.queryScope
+      }
+    }
+  }
+
+  # A TTL policy on the field is the user's.
+  lifecycle {
+    ignore_changes = [ttl_config]
+  }
+
+  depends_on = [google_project_service.api]
+}
+
+check "field_indexes" {
+  assert {
+    condition     = var.field_indexes || length(local.group_indexes) == 0
+    error_message = "Without a collection-group index on ${join(", ", keys(local.group_indexes))}, whole collections are read. Set field_indexes = true, or deploy what `afterwrite triggers --indexes` prints."
+  }
+}
+
+resource "google_firestore_index" "enterprise" {
+  for_each = {
+    for index in var.plan.indexes :
+    "${index.database}/${index.collectionGroup}/${index.field}/${index.order}/${index.queryScope}" => index
+    if contains(var.enterprise_databases, index.database)
+  }
+
+  project     = var.project
+  database    = each.value.database
+  collection  = each.value.collectionGroup
+  query_scope = each.value.queryScope
+
+  dynamic "fields" {
+    for_each = [each.value.field, "__name__"]
+    content {
+      field_path = fields.value
+      order      = each.value.order
+    }
+  }
+
+  depends_on = [google_project_service.api]
+}

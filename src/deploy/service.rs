@@ -1,0 +1,202 @@
+//! The Cloud Run service, and the settings that its jobs share.
+
+use serde_json::{Value as Json, json};
+
+use super::access::grants;
+use super::gcloud::{Command, items, text};
+use super::image::Image;
+use super::{DEADLINE_SECONDS, Link, OWNER_LABEL, Release, Site, Survey};
+use crate::Result;
+use crate::value::Timestamp;
+
+pub(super) const INVOKER: &str = "roles/run.invoker";
+
+pub(super) type Rollout<'a> = Option<(&'a Release, &'a Image)>;
+
+/// What the region has.
+pub(super) struct Run {
+    service: Option<Json>,
+    jobs: Json,
+}
+
+impl Run {
+    pub(super) async fn read(site: &Site<'_>) -> Result<Self> {
+        let list = |words| {
+            site.apis.read_behind("run", site.gcloud.command(words).flag("region", &site.region))
+        };
+        let (services, jobs) = tokio::try_join!(list("run services list"), list("run jobs list"))?;
+        Ok(Self { service: find(&services, site.name).cloned(), jobs })
+    }
+
+    pub(super) fn job(&self, name: &str) -> Option<&Json> {
+        find(&self.jobs, name)
+    }
+
+    /// Since when the service's latest settings have been serving, if they are.
+    pub(super) fn ready_since(&self) -> Option<Timestamp> {
+        let ready = readiness(self.service.as_ref()?).filter(|ready| ready["status"] == "True")?;
+        text(ready, "/lastTransitionTime").parse().ok()
+    }
+}
+
+fn find<'a>(list: &'a Json, name: &str) -> Option<&'a Json> {
+    items(list, "").iter().find(|item| text(item, "/metadata/name") == name)
+}
+
+fn readiness(resource: &Json) -> Option<&Json> {
+    items(resource, "/status/conditions").iter().find(|condition| condition["type"] == "Ready")
+}
+
+/// A command that deploys a service or a job, and the settings in which the present one differs.
+pub(super) struct Settings<'a> {
+    pub command: Command,
+    present: Option<&'a Json>,
+    differing: Vec<&'static str>,
+}
+
+impl<'a> Settings<'a> {
+    /// `task` points to where the container is.
+    pub(super) fn new(
+        site: &Site<'_>,
+        (release, image): (&Release, &Image),
+        command: Command,
+        present: Option<&'a Json>,
+        (task, args): (&str, &[&str]),
+    ) -> Self {
+        let command = command.flag("region", &site.region);
+        let (account, container) = (site.account("service"), format!("{task}/containers/0"));
+        let project = json!({"name": "GOOGLE_CLOUD_PROJECT", "value": site.project()});
+        let holds = |test: &dyn Fn(&Json) -> bool| present.is_some_and(test);
+        let has_project = holds(&|own| items(own, &format!("{container}/env")).contains(&project));
+        let has_args = holds(&|own| items(own, &format!("{container}/args")) == args);
+        let has_cpu = holds(&|own| {
+            matches!(text(own, &format!("{container}/resources/limits/cpu")), "1" | "1000m")
+        });
+        let is_ready = holds(&|own| readiness(own).is_none_or(|ready| ready["status"] == "True"));
+        let mut settings = Self { command, present, differing: Vec::new() }
+            .set("image", &image.name, &format!("{container}/image"))
+            .set("service-account", &account, &format!("{task}/serviceAccountName"))
+            .set("memory", &release.memory, &format!("{container}/resources/limits/memory"))
+            .with("cpu", has_cpu, |command| command.flag("cpu", 1))
+            .with("args", has_args, |command| command.flag("args", args.join(",")))
+            .with("environment", has_project, |command| {
+                command.flag("update-env-vars", format!("GOOGLE_CLOUD_PROJECT={}", site.project()))
+            })
+            .with("labels", holds(&|own| is_owned(own, site)), |command| {
+                command.flag("labels", site.label())
+            })
+            .with("not ready", is_ready, |command| command);
+        if image.may_have_moved && !settings.differing.contains(&"image") {
+            settings.differing.push("its tag may have moved");
+        }
+        settings
+    }
+
+    /// A flag whose value shows at `pointer`, as text or as a number.
+    pub(super) fn set(self, flag: &'static str, value: impl ToString, pointer: &str) -> Self {
+        let (value, shown) = (value.to_string(), self.shown(pointer));
+        self.with(flag, shown == value, |command| command.flag(flag, value))
+    }
+
+    fn shown(&self, pointer: &str) -> String {
+        match self.present.and_then(|present| present.pointer(pointer)) {
+            Some(Json::String(text)) => text.clone(),
+            other => other.map(Json::to_string).unwrap_or_default(),
+        }
+    }
+
+    fn with(
+        mut self,
+        what: &'static str,
+        holds: bool,
+        add: impl FnOnce(Command) -> Command,
+    ) -> Self {
+        self.differing.extend((!holds).then_some(what));
+        Self { command: add(self.command), ..self }
+    }
+
+    /// Adds the step, unless all is as wanted.
+    pub(super) fn apply(self, site: &Site<'_>, link: Link, subject: &str, survey: &mut Survey) {
+        let what = match self.present {
+            None => format!("Create {subject}"),
+            Some(own) if !is_owned(own, site) => {
+                format!("Replace {subject}, which is someone else's")
+            }
+            Some(_) if self.differing.is_empty() => return,
+            Some(_) => format!("Update {subject} ({})", self.differing.join(", ")),
+        };
+        survey.step(link, what, self.command);
+    }
+}
+
+pub(super) fn is_owned(resource: &Json, site: &Site<'_>) -> bool {
+    resource["metadata"]["labels"][OWNER_LABEL] == site.name
+}
+
+pub(super) async fn survey(site: &Site<'_>, run: &Run, rollout: Rollout<'_>) -> Result<Survey> {
+    let Site { gcloud, name, region, .. } = site;
+    let (mut survey, present) = (Survey::default(), run.service.as_ref());
+    let command = |words| gcloud.command(words).operand(name).flag("region", region);
+    match (rollout, present) {
+        (Some(rollout), _) => {
+            let subject = format!("the service {name}");
+            settings(site, rollout, present).apply(site, Link::Service, &subject, &mut survey);
+        }
+        (None, None) => {
+            let text = format!("there is no service {name} in {region}");
+            survey.problem(Link::Service, text, "deploy, or pass its --name and --region");
+        }
+        (None, Some(service)) if run.ready_since().is_none() => {
+            let cause = readiness(service).map_or("", |ready| text(ready, "/message"));
+            let text = format!("the latest revision of {name} is not ready: {cause}");
+            survey.problem(Link::Service, text, "read its log, and deploy again");
+        }
+        (None, Some(_)) => survey.ok(Link::Service, format!("{name} is ready in {region}")),
+    }
+
+    let policy = match present {
+        Some(_) => command("run services get-iam-policy").read().await?,
+        None => Json::Null,
+    };
+    let binding = |words, member: &str| command(words).flag("member", member).flag("role", INVOKER);
+    if !grants(&policy, INVOKER, &site.member("trigger")) {
+        let add = binding("run services add-iam-policy-binding", &site.member("trigger"));
+        (survey.step(Link::Roles, format!("Let {name}-trigger call the service"), add)).mends(
+            format!(
+                "{name}-trigger lacks {INVOKER}: triggers look healthy, and every delivery fails"
+            ),
+        );
+    }
+    for anyone in ["allUsers", "allAuthenticatedUsers"] {
+        if grants(&policy, INVOKER, anyone) {
+            let remove = binding("run services remove-iam-policy-binding", anyone);
+            (survey.step(Link::Roles, format!("Close the service to {anyone}"), remove))
+                .mends(format!("{anyone} may call the service, and so forge events"));
+        }
+    }
+    Ok(survey)
+}
+
+fn settings<'a>(
+    site: &Site<'_>,
+    rollout: (&Release, &Image),
+    present: Option<&'a Json>,
+) -> Settings<'a> {
+    const TASK: &str = "/spec/template/spec";
+    const REVISION: &str = "/spec/template/metadata/annotations";
+    let command = site.gcloud.command("run deploy").operand(site.name);
+    let settings = Settings::new(site, rollout, command, present, (TASK, &["serve"]));
+    let is_h2c = settings.shown(&format!("{TASK}/containers/0/ports/0/name")) == "h2c";
+    let idles =
+        settings.shown(&format!("{REVISION}/run.googleapis.com~1cpu-throttling")) != "false";
+    let most = &rollout.0.max_instances;
+    settings
+        .set("ingress", "internal", "/metadata/annotations/run.googleapis.com~1ingress")
+        .set("port", 8080, &format!("{TASK}/containers/0/ports/0/containerPort"))
+        .set("concurrency", 1000, &format!("{TASK}/containerConcurrency"))
+        .set("timeout", DEADLINE_SECONDS, &format!("{TASK}/timeoutSeconds"))
+        .set("max-instances", most, &format!("{REVISION}/autoscaling.knative.dev~1maxScale"))
+        .with("HTTP/2", is_h2c, |command| command.switch("use-http2"))
+        .with("billing", idles, |command| command.switch("cpu-throttling"))
+        .with("access", true, |command| command.switch("no-allow-unauthenticated"))
+}
