@@ -79,11 +79,11 @@ def install_gcloud(folder: Path) -> None:
 
 
 @functools.cache
-def emulator_with(rules: str) -> str:
+def emulator_with(rules: str, program: Path = BINARY) -> str:
     """The address of a `dev` on these rules, which plays the deployed service and its Firestore."""
     folder = tempfile.TemporaryDirectory()
     Path(folder.name, "afterwrite.toml").write_text(rules)
-    command: list[str | Path] = [BINARY, "dev", "--project=demo-shop", "--port=0", "--emulator-port=0"]
+    command: list[str | Path] = [program, "dev", "--project=demo-shop", "--port=0", "--emulator-port=0"]
     env = os.environ | {"RUST_LOG": "error"}
     dev = subprocess.Popen(
         command, cwd=folder.name, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True

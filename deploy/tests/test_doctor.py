@@ -93,7 +93,7 @@ class Doctor(Deployment):
         self.write("(default).json", '\ufeff{\n  // none yet\n  "indexes": []\n}')
         self.write("orders.json", "{")
         lacking, unreadable = self.findings()
-        self.assertRegex(lacking["text"], r"\(default\).json lacks _afterwrite_events.expireAt, .*until")
+        self.assertRegex(lacking["text"], r"\(default\).json lacks _afterwrite_events.expireAt, .* and 13 more")
         self.assertIn("cannot read orders.json", unreadable["text"])
         self.deploy("--dry-run")
         self.assertIn("`firebase deploy` would offer to delete them", self.result.stderr)

@@ -63,8 +63,16 @@ impl Context {
             !left_out.iter().any(|name| entry.file_name() == *name)
                 && !entry.path().join("CACHEDIR.TAG").exists()
         };
+        let in_git = folder
+            .canonicalize()
+            .map_err(at(folder))?
+            .ancestors()
+            .any(|dir| dir.join(".git").exists());
+        let own_list = fs::read_to_string(folder.join(".gcloudignore")).ok();
+        let follows_git = own_list.is_none_or(|list| list.contains("#!include:.gitignore"));
         let mut walk = WalkBuilder::new(folder);
-        walk.hidden(false).follow_links(true).require_git(false).filter_entry(is_source);
+        walk.standard_filters(false).git_ignore(follows_git).require_git(in_git).parents(in_git);
+        walk.follow_links(true).filter_entry(is_source);
         for entry in walk.add_custom_ignore_filename(".gcloudignore").build() {
             let file = entry?.into_path();
             if file.is_file() {

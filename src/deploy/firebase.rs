@@ -32,11 +32,13 @@ pub(super) fn check_index_file(
         None => Ok(None),
     });
     let text = match lacking {
-        Ok(Some((entries, path))) if !entries.is_empty() => format!(
-            "{} lacks {}, so `firebase deploy` would offer to delete them",
-            path.display(),
-            entries.join(", ")
-        ),
+        Ok(Some((entries, path))) if !entries.is_empty() => {
+            let (shown, rest) = entries.split_at(entries.len().min(2));
+            let more =
+                if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
+            let (path, shown) = (path.display(), shown.join(", "));
+            format!("{path} lacks {shown}{more}, so `firebase deploy` would offer to delete them")
+        }
         Ok(_) => return,
         Err(cause) => format!("cannot tell whether `firebase deploy` keeps the indexes: {cause}"),
     };

@@ -89,6 +89,10 @@ impl Command {
         self
     }
 
+    pub(super) fn creates(&self) -> bool {
+        self.0.iter().any(|word| word == "create")
+    }
+
     pub(super) async fn read(self) -> Result<Json> {
         let command = self.flag("format", "json");
         let printed = command.run(&|_| {}).await?;

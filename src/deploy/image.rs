@@ -99,7 +99,7 @@ pub(super) async fn survey(
     let top = format!("rules-{}", layer.hash(|_| true)?);
     if digest(&tags, &top).is_none() {
         if digest(&tags, &base).is_none() {
-            let what = "Compile the program in Cloud Build, which takes some 20 minutes";
+            let what = "Compile the program in Cloud Build, which takes many minutes";
             survey.step(Link::Image, what.into(), build(site, program, &image(&base)));
         }
         let what = "Add the rules to the program's image";

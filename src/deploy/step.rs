@@ -94,7 +94,7 @@ impl Step {
             let says =
                 |words: &[&str]| words.iter().any(|word| cause.to_lowercase().contains(word));
             // An interrupted run made it, or the survey could not see behind a disabled API.
-            if says(&["already_exists", "already exists"]) {
+            if self.creates() && says(&["already_exists", "already exists"]) {
                 return Ok(());
             }
             tries += 1;
@@ -105,6 +105,10 @@ impl Step {
             say(&format!("Trying again in {seconds} s: {}", cause.lines().next().unwrap_or("")));
             sleep(Duration::from_secs(seconds)).await;
         }
+    }
+
+    fn creates(&self) -> bool {
+        matches!(&self.action, Action::Gcloud(command) | Action::Watch(command) if command.creates())
     }
 
     async fn attempt(&self, gcloud: &Gcloud, say: Say<'_>) -> Result {

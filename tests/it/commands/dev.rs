@@ -45,6 +45,30 @@ impl Dev {
 }
 
 #[tokio::test]
+async fn doctor_checks_dev_and_leaves_nothing_behind() {
+    let app = App::offline(RULES);
+    let dev = Dev::start(app.clone()).await;
+    let app = app
+        .without_env("GOOGLE_CLOUD_PROJECT")
+        .env("FIRESTORE_EMULATOR_HOST", dev.firestore.to_string());
+    let before = dev.db.everything().await.len();
+    let text = app.run(&["doctor", "--wait", "60"]).await.exits(0).stdout;
+    assert!(
+        text.contains("a write to (default) was handled in") && text.ends_with("No problems.\n"),
+        "{text}"
+    );
+    assert_eq!(dev.db.everything().await.len(), before);
+
+    let more = format!("{RULES}\n[log.added]\nsource = 'a/*'");
+    let text =
+        app.file("afterwrite.toml", more).run(&["doctor", "--wait", "60"]).await.exits(1).stdout;
+    assert!(
+        text.contains("differs from the rules here in added") && text.contains("restart `dev`"),
+        "{text}"
+    );
+}
+
+#[tokio::test]
 async fn writes_fire_the_triggers_and_settle_and_no_process_is_left() {
     let app = App::offline(RULES);
     let mut dev = Dev::start(app.clone()).await;

@@ -3,3 +3,4 @@
 mod config;
 mod decode;
 mod dev;
+mod doctor;
