@@ -36,7 +36,9 @@ pub(crate) fn reword(emulators: &Status, document: &str) -> Option<Status> {
     let text = match emulators.code() {
         Code::NotFound => format!("No document to update: {document}"),
         Code::AlreadyExists => format!("Document already exists: {document}"),
-        Code::Aborted => "Too much contention on these documents. Please try again.".to_owned(),
+        Code::Aborted => {
+            "Too much contention on these datastore entities. Please try again.".to_owned()
+        }
         _ => return None,
     };
     Some(Status::new(emulators.code(), text))

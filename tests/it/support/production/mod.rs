@@ -18,7 +18,8 @@ pub(crate) use errors::Unusable;
 pub(super) use errors::reword;
 use plan::Plan;
 
-/// Calls at once on one connection to Google's front end. Further ones wait.
+/// Calls at once on one connection to Google's front end. Further ones wait. Firestore's clients
+/// have the same limit, and Google documents it for Bigtable:
 /// <https://cloud.google.com/bigtable/docs/connection-pools>
 pub(super) const STREAMS: u32 = 100;
 
