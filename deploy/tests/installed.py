@@ -27,11 +27,15 @@ class Installed(Deployment):
     def test_a_crate_of_handlers_is_deployed_with_its_own_program(self) -> None:
         self.work = Path(os.environ["CRATE"])
         self.write("afterwrite.toml", COUNTER)
-        self.env = os.environ | self.env | {
-            "FIRESTORE_EMULATOR_HOST": emulator_with(COUNTER, TARGET / "debug/triggers"),
-            "HOME": os.environ["HOME"],
-            "PATH": f"{self.env['PATH']}:{os.environ['PATH']}",
-        }
+        self.env = (
+            os.environ
+            | self.env
+            | {
+                "FIRESTORE_EMULATOR_HOST": emulator_with(COUNTER, TARGET / "debug/triggers"),
+                "HOME": os.environ["HOME"],
+                "PATH": f"{self.env['PATH']}:{os.environ['PATH']}",
+            }
+        )
         self.deploy()
         self.assertEqual(self.patterns(), {"posts/*/likes/*", "users/*"})
         self.write("afterwrite.toml", COUNTER + "# a comment")

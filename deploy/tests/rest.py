@@ -41,7 +41,7 @@ class Handler(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(reply)
 
-    do_GET = do_PATCH = do_POST = serve  # noqa: N815
+    do_GET = do_PATCH = do_POST = serve
 
     def log_message(self, *_: object) -> None:
         pass

@@ -138,15 +138,21 @@ def run(call: Call, state: Json, name: str) -> object:
             spec["containerConcurrency"] = int(flags["concurrency"])
             spec["timeoutSeconds"] = int(flags["timeout"])
             protocol = "h2c" if "use-http2" in flags else "http1"
-            spec["containers"][0]["ports"] = [{"name": protocol, "containerPort": int(flags["port"])}]
+            spec["containers"][0]["ports"] = [
+                {"name": protocol, "containerPort": int(flags["port"])}
+            ]
             scale = {"annotations": {"autoscaling.knative.dev/maxScale": flags["max-instances"]}}
             state["services"][key] = {
-                "metadata": metadata | {"annotations": {"run.googleapis.com/ingress": flags["ingress"]}},
+                "metadata": metadata
+                | {"annotations": {"run.googleapis.com/ingress": flags["ingress"]}},
                 "spec": {"template": {"metadata": scale, "spec": spec}},
                 "status": ready,
             }
         case ["jobs", "deploy"]:
-            limits = {"timeoutSeconds": flags["task-timeout"], "maxRetries": int(flags["max-retries"])}
+            limits = {
+                "timeoutSeconds": flags["task-timeout"],
+                "maxRetries": int(flags["max-retries"]),
+            }
             job = state["jobs"].setdefault(key, {"status": ready})
             job["metadata"] = metadata
             job["spec"] = {"template": {"spec": {"template": {"spec": task(call, state) | limits}}}}
@@ -182,7 +188,9 @@ def firestore(call: Call, state: Json, name: str, project: str) -> object:
             columns = call.dictionaries("field-config")
             index = {
                 "queryScope": flags["query-scope"].upper().replace("-", "_"),
-                "fields": [{"fieldPath": c["field-path"], "order": c["order"].upper()} for c in columns],
+                "fields": [
+                    {"fieldPath": c["field-path"], "order": c["order"].upper()} for c in columns
+                ],
                 "state": "READY",
             }
             create(state["indexes"], f"{group}/indexes/{len(state['indexes'])}", index)
@@ -260,7 +268,9 @@ def answer(call: Call, state: Json, folder: str) -> object:
         case ["eventarc", "triggers", "create"]:
             subscription = f"{project}/subscriptions/eventarc-{flags['location']}-{name}-sub-1"
             destination = {key: flags[f"destination-run-{key}"] for key in ("service", "region")}
-            filters = call.dictionary("event-filters") | call.dictionary("event-filters-path-pattern")
+            filters = call.dictionary("event-filters") | call.dictionary(
+                "event-filters-path-pattern"
+            )
             trigger = {
                 "createTime": ago(state["age_of_new_triggers"]),
                 "labels": call.dictionary("labels"),

@@ -72,7 +72,9 @@ def install(folder: Path, program: str, script: str) -> None:
 
 def install_gcloud(folder: Path) -> None:
     # Imported, so that it is compiled once and not for each of thousands of calls.
-    start = f"import sys; sys.path[0] = {str(Path(__file__).parent)!r}; __import__('stand_in').main()"
+    start = (
+        f"import sys; sys.path[0] = {str(Path(__file__).parent)!r}; __import__('stand_in').main()"
+    )
     cache = f"pycache_prefix={REPOSITORY}/target/tools/cache/python"
     stand_in = [sys.executable, "-S", "-X", cache, "-c", start, str(folder)]
     install(folder, "gcloud", f'exec {shlex.join(stand_in)} "$@"')
@@ -83,10 +85,21 @@ def emulator_with(rules: str, program: Path = BINARY) -> str:
     """The address of a `dev` on these rules, which plays the deployed service and its Firestore."""
     folder = tempfile.TemporaryDirectory()
     Path(folder.name, "afterwrite.toml").write_text(rules)
-    command: list[str | Path] = [program, "dev", "--project=demo-shop", "--port=0", "--emulator-port=0"]
+    command: list[str | Path] = [
+        program,
+        "dev",
+        "--project=demo-shop",
+        "--port=0",
+        "--emulator-port=0",
+    ]
     env = os.environ | {"RUST_LOG": "error"}
     dev = subprocess.Popen(
-        command, cwd=folder.name, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        command,
+        cwd=folder.name,
+        env=env,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
     )
     for step in (folder.cleanup, dev.communicate, dev.terminate):
         atexit.register(step)
@@ -123,7 +136,13 @@ class Sandbox(unittest.TestCase):
         self, *command: str | Path, status: int = 0, answer: str = ""
     ) -> subprocess.CompletedProcess[str]:
         self.result = subprocess.run(
-            command, cwd=self.work, env=self.env, input=answer, capture_output=True, text=True, check=False
+            command,
+            cwd=self.work,
+            env=self.env,
+            input=answer,
+            capture_output=True,
+            text=True,
+            check=False,
         )
         self.output = self.result.stdout + self.result.stderr
         self.assertEqual(self.result.returncode, status, self.output)

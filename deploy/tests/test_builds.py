@@ -67,7 +67,9 @@ class Builds(Deployment):
         self.project["apis"].append("artifactregistry.googleapis.com")
         for digest, rolls_out in (("sha256:1", True), ("sha256:1", False), ("sha256:2", True)):
             self.project["images"][f"{PUSHED}:live"] = digest
-            self.assertEqual("run deploy" in commands(self.deploy(f"--image={PUSHED}:live")), rolls_out)
+            self.assertEqual(
+                "run deploy" in commands(self.deploy(f"--image={PUSHED}:live")), rolls_out
+            )
         service = self.project["services"]["us-central1/afterwrite"]["spec"]["template"]["spec"]
         self.assertEqual(service["containers"][0]["image"], f"{PUSHED}@sha256:2")
 

@@ -114,7 +114,9 @@ class FirstRun(Deployment):
     def test_it_shows_the_plan_and_asks(self) -> None:
         for answer, status in (("", 2), ("\n", 1), ("no\n", 1)):
             self.assertEqual(changes(self.call(BINARY, "deploy", answer=answer, status=status)), [])
-            self.assertIn("Create a trigger on posts/*/likes/* in (default), for likes", self.output)
+            self.assertIn(
+                "Create a trigger on posts/*/likes/* in (default), for likes", self.output
+            )
         self.call(BINARY, "deploy", answer="y\r\n")
         self.assertEqual(self.patterns(), {"posts/*/likes/*"})
 
@@ -141,7 +143,9 @@ class FirstRun(Deployment):
         calls = self.deploy("--alerts", "ops@example.com", "--alerts", pager)
         self.assertEqual(commands(calls), ["PATCH"] * 3)
         policies = self.project["alertPolicies"].values()
-        self.assertEqual([each["notificationChannels"] for each in policies], [[channel, pager]] * 3)
+        self.assertEqual(
+            [each["notificationChannels"] for each in policies], [[channel, pager]] * 3
+        )
 
 
 class LaterRuns(Deployment):
@@ -152,7 +156,9 @@ class LaterRuns(Deployment):
         self.assertIn("Nothing to change for afterwrite in demo-shop, us-east1", self.output)
         hourly = ["--sweep-schedule", "0 * * * *"]
         self.assertEqual(commands(self.deploy(*hourly)), ["scheduler jobs update http"])
-        self.project["services"]["us-east1/afterwrite"]["spec"]["template"]["spec"]["timeoutSeconds"] = 5
+        self.project["services"]["us-east1/afterwrite"]["spec"]["template"]["spec"][
+            "timeoutSeconds"
+        ] = 5
         self.assertEqual(commands(self.deploy(*hourly, "--no-backfill")), ["run deploy"])
         self.assertIn("Update the service afterwrite (timeout)", self.output)
 
@@ -208,10 +214,16 @@ class LaterRuns(Deployment):
         self.use(EVERYTHING)
         self.deploy()
         role = "projects/demo-shop/roles/afterwrite_claims"
-        self.assertEqual(self.project["roles"][role]["includedPermissions"], ["firebaseauth.users.update"])
-        self.assertIn([role, f"serviceAccount:{account('service')}"], self.project["bindings"]["project"])
+        self.assertEqual(
+            self.project["roles"][role]["includedPermissions"], ["firebaseauth.users.update"]
+        )
+        self.assertIn(
+            [role, f"serviceAccount:{account('service')}"], self.project["bindings"]["project"]
+        )
         (schedule,) = self.project["schedules"].values()
-        self.assertTrue(schedule["httpTarget"]["uri"].endswith("/us-central1/jobs/afterwrite-sweep:run"))
+        self.assertTrue(
+            schedule["httpTarget"]["uri"].endswith("/us-central1/jobs/afterwrite-sweep:run")
+        )
         invoker = [["roles/run.invoker", f"serviceAccount:{account('sweep')}"]]
         self.assertEqual(self.project["bindings"]["jobs/afterwrite-sweep"], invoker)
 
@@ -244,7 +256,9 @@ class DryRun(Deployment):
 class Failures(Deployment):
     def test_a_permission_is_waited_for_only_while_it_may_be_spreading(self) -> None:
         self.project["failures"] = {
-            "eventarc triggers create": ["Permission denied while using the Eventarc Service Agent"],
+            "eventarc triggers create": [
+                "Permission denied while using the Eventarc Service Agent"
+            ],
             "builds submit": ["Permission 'storage.objects.get' denied"],
         }
         self.deploy()
@@ -314,8 +328,9 @@ class Wrapper(Deployment):
     def test_it_takes_its_options_and_asks_nothing(self) -> None:
         self.env |= {"AFTERWRITE": str(BINARY), "PATH": f"{self.env['PATH']}:{os.environ['PATH']}"}
         (self.work / "afterwrite.toml").rename(self.work / "rules.toml")
-        options = """--project demo-shop --region=us-east1 --image app:1 --config rules.toml --name=n
-            --memory 2Gi --memory 1Gi --max-instances default --no-backfill --sweep-schedule @daily"""
+        options = """--project demo-shop --region=us-east1 --image app:1 --config rules.toml
+            --name=n --memory 2Gi --memory 1Gi --max-instances default --no-backfill
+            --sweep-schedule @daily"""
         calls = self.call(REPOSITORY / "deploy/deploy.sh", *options.split())
         service = first(calls, "run deploy")
         given = [service.flags[flag] for flag in ("region", "image", "memory", "max-instances")]

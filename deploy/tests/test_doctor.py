@@ -16,8 +16,8 @@ def any_of(resources: Json) -> Json:
     return found
 
 
-def without_first(resources: Json) -> None:
-    del resources[next(iter(resources))]
+def without_first(resources: Json) -> object:
+    return resources.pop(next(iter(resources)))
 
 
 def lose_index(project: Json) -> None:
@@ -68,7 +68,9 @@ class Doctor(Deployment):
 
     def test_each_link_is_checked_and_the_canary_comes_last(self) -> None:
         self.assertEqual(self.findings(), [])
-        links = "apis database roles service triggers deadline ttl indexes sweep rules parked canary"
+        links = (
+            "apis database roles service triggers deadline ttl indexes sweep rules parked canary"
+        )
         self.assertEqual(list(dict.fromkeys(each["link"] for each in self.report)), links.split())
 
     def test_each_fault_is_named_and_its_advice_mends_it(self) -> None:
@@ -88,12 +90,16 @@ class Doctor(Deployment):
                 self.assertEqual(self.findings(), [])
 
     def test_an_index_file_that_lacks_our_entries_draws_a_warning_until_it_has_them(self) -> None:
-        entries = [{"database": name, "indexes": f"{name}.json"} for name in ("(default)", "orders")]
+        entries = [
+            {"database": name, "indexes": f"{name}.json"} for name in ("(default)", "orders")
+        ]
         self.write("firebase.json", {"firestore": entries})
         self.write("(default).json", '\ufeff{\n  // none yet\n  "indexes": []\n}')
         self.write("orders.json", "{")
         lacking, unreadable = self.findings()
-        self.assertRegex(lacking["text"], r"\(default\).json lacks _afterwrite_events.expireAt, .* and 13 more")
+        self.assertRegex(
+            lacking["text"], r"\(default\).json lacks _afterwrite_events.expireAt, .* and 13 more"
+        )
         self.assertIn("cannot read orders.json", unreadable["text"])
         self.deploy("--dry-run")
         self.assertIn("`firebase deploy` would offer to delete them", self.result.stderr)

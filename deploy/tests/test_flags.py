@@ -49,7 +49,9 @@ class Flags(Deployment):
         calls += self.deploy("--sweep-schedule=@daily")
         self.use(OTHER)
         calls += self.deploy()
-        module = "".join(path.read_text() for path in (REPOSITORY / "deploy/terraform").glob("*.tf"))
+        module = "".join(
+            path.read_text() for path in (REPOSITORY / "deploy/terraform").glob("*.tf")
+        )
         calls += [Call(line.split()) for line in re.findall(r'"(gcloud .*)"', module)]
 
         used: dict[str, set[str]] = defaultdict(set)

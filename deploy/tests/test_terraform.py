@@ -1,4 +1,4 @@
-"""Validates and plans the module with the real Google provider, which needs no network for either."""
+"""Validates and plans the module with the real Google provider, offline."""
 
 import json
 import os
@@ -51,7 +51,11 @@ class Module(Sandbox):
         needs = self.needs(EVERYTHING)
         self.plan(needs, field_indexes=True)
         found = {
-            (each["name"], each["location"], frozenset(c["value"] for c in each["matching_criteria"]))
+            (
+                each["name"],
+                each["location"],
+                frozenset(c["value"] for c in each["matching_criteria"]),
+            )
             for each in self.resources("google_eventarc_trigger.trigger")
         }
         wanted = {
@@ -81,7 +85,9 @@ class Module(Sandbox):
     def test_enterprise_edition_gets_indexes_and_no_exemption(self) -> None:
         needs = self.needs(EVERYTHING)
         self.plan(needs, enterprise_databases=list(LOCATIONS), field_indexes=True)
-        self.assertFalse([each for each in self.planned if each["type"] == "google_firestore_field"])
+        self.assertFalse(
+            [each for each in self.planned if each["type"] == "google_firestore_field"]
+        )
         self.assertEqual(len(self.resources("terraform_data.ttl")), 2 * len(needs["ttl"]))
         indexes = self.resources("google_firestore_index.enterprise")
         self.assertCountEqual(
@@ -90,13 +96,19 @@ class Module(Sandbox):
         )
 
     def test_alerts_go_to_addresses_and_channels(self) -> None:
-        self.plan(self.needs(COUNTER), alerts=["ops@example.com", "projects/p/notificationChannels/1"])
+        self.plan(
+            self.needs(COUNTER), alerts=["ops@example.com", "projects/p/notificationChannels/1"]
+        )
         (channel,) = self.resources("google_monitoring_notification_channel.email")
         self.assertEqual(channel["labels"], {"email_address": "ops@example.com"})
         policies = self.resources("google_monitoring_alert_policy.alert")
         conditions = [each["conditions"][0] for each in policies]
-        filters = [(c["condition_threshold"] + c["condition_matched_log"])[0]["filter"] for c in conditions]
-        for words, text in zip(("oldest_unacked", "severity>=ERROR", '"503"'), filters, strict=True):
+        filters = [
+            (c["condition_threshold"] + c["condition_matched_log"])[0]["filter"] for c in conditions
+        ]
+        for words, text in zip(
+            ("oldest_unacked", "severity>=ERROR", '"503"'), filters, strict=True
+        ):
             self.assertTrue(words in text and "afterwrite" in text, text)
 
     def test_the_last_releases_plan_still_does_and_nothing_optional_is_made(self) -> None:
