@@ -54,37 +54,28 @@ resource "terraform_data" "ttl" {
   depends_on = [google_project_service.api]
 }
 
-# Only when asked, since these are the user's fields and Terraform cannot add to what they have.
-resource "google_firestore_field" "queried" {
+# Only when asked, since these are the user's fields, and any indexes beyond the automatic ones go.
+# The provider's resource would also remove a TTL policy of the user's.
+resource "terraform_data" "queried" {
   for_each = { for key, indexes in local.group_indexes : key => indexes if var.field_indexes }
 
-  project    = var.project
-  database   = each.value[0].database
-  collection = each.value[0].collectionGroup
-  field      = each.value[0].field
-
-  index_config {
-    indexes {
-      order = "ASCENDING"
-    }
-    indexes {
-      order = "DESCENDING"
-    }
-    indexes {
-      array_config = "CONTAINS"
-    }
-    dynamic "indexes" {
-      for_each = each.value
-      content {
-        order       = indexes.value.order
-        query_scope = indexes.value.queryScope
-      }
-    }
+  triggers_replace = {
+    url = "https://firestore.googleapis.com/v1/projects/${var.project}/databases/${each.value[0].database}/collectionGroups/${replace(urlencode(each.value[0].collectionGroup), "+", "%20")}/fields/${replace(urlencode(each.value[0].field), "+", "%20")}?updateMask=indexConfig"
+    body = jsonencode({ indexConfig = { indexes = concat(
+      [
+        for how in [{ order = "ASCENDING" }, { order = "DESCENDING" }, { arrayConfig = "CONTAINS" }] :
+        { queryScope = "COLLECTION", fields = [merge(how, { fieldPath = each.value[0].field })] }
+      ],
+      [for index in each.value : { queryScope = index.queryScope, fields = [{ fieldPath = index.field, order = index.order }] }],
+    ) } })
   }
 
-  # A TTL policy on the field is the user's.
-  lifecycle {
-    ignore_changes = [ttl_config]
+  provisioner "local-exec" {
+    command = "printf 'authorization: Bearer %s' \"$(gcloud auth print-access-token)\" | curl -sS --fail-with-body -X PATCH -H @- -H 'content-type: application/json' -d \"$BODY\" \"$URL\""
+    environment = {
+      BODY = self.triggers_replace.body
+      URL  = self.triggers_replace.url
+    }
   }
 
   depends_on = [google_project_service.api]

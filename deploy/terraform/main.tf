@@ -120,7 +120,7 @@ resource "google_cloud_scheduler_job" "sweep" {
   count = var.plan.sweep ? 1 : 0
 
   project   = var.project
-  region    = var.region
+  region    = coalesce(var.scheduler_region, var.region)
   name      = "${var.name}-sweep"
   schedule  = var.sweep_schedule
   time_zone = "Etc/UTC"

@@ -74,6 +74,12 @@ variable "sweep_schedule" {
   default     = "*/15 * * * *"
 }
 
+variable "scheduler_region" {
+  description = "Where the sweep's schedule is kept, if `region` has no Cloud Scheduler."
+  type        = string
+  default     = null
+}
+
 variable "backfill" {
   description = "Whether to run `backfill` when the image or the triggers change."
   type        = bool

@@ -35,6 +35,7 @@ APIS = {
     "projects": "cloudresourcemanager",
     "scheduler": "cloudscheduler",
 }
+SCHEDULERS = ["asia-east1", "europe-west1", "us-central1", "us-east1"]
 TOKEN = "the-users-token"
 
 
@@ -134,6 +135,8 @@ def run(call: Call, state: Json, name: str) -> object:
         case [kind, verb] if verb.endswith(("-policy", "-binding")):
             return policy(call, state, f"{kind}/{state[kind][key]['metadata']['name']}")
         case ["deploy"]:
+            held = state["bindings"].get(f"services/{name}", [])
+            held[:] = [binding for binding in held if binding[1] != "allUsers"]
             spec = task(call, state)
             spec["containerConcurrency"] = int(flags["concurrency"])
             spec["timeoutSeconds"] = int(flags["timeout"])
@@ -287,6 +290,10 @@ def answer(call: Call, state: Json, folder: str) -> object:
             return list(state["subscriptions"].values())
         case ["pubsub", "subscriptions", "update"]:
             state["subscriptions"][name]["ackDeadlineSeconds"] = int(flags["ack-deadline"])
+        case ["scheduler", "locations", "list"]:
+            return [{"locationId": location} for location in SCHEDULERS]
+        case ["scheduler", *_] if flags["location"] not in SCHEDULERS:
+            sys.exit("ERROR: INVALID_ARGUMENT: not a valid location")
         case ["scheduler", "jobs", "list"]:
             return under(state["schedules"], location)
         case ["scheduler", "jobs", verb, "http"]:

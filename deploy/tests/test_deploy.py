@@ -131,6 +131,20 @@ class FirstRun(Deployment):
             self.deploy("--dry-run", *options)
             self.assertIn(f"deploy afterwrite in {expected}.", self.output)
 
+    def test_a_region_without_cloud_scheduler_borrows_a_neighbours(self) -> None:
+        self.use(EVERYTHING)
+        self.project["databases"]["(default)"]["locationId"] = "europe-north1"
+        self.deploy()
+        ((name, schedule),) = self.project["schedules"].items()
+        self.assertIn("/europe-west1/", name)
+        self.assertIn("/europe-north1/", schedule["httpTarget"]["uri"])
+        self.assertEqual(changes(self.deploy()), [])
+
+    def test_an_emulator_never_vouches_for_a_real_project(self) -> None:
+        self.deploy("--project=shop")
+        self.assertRegex(self.output, "warning +canary +not sent")
+        self.assertNotIn("was handled", self.output)
+
     def test_alerts_are_set_once_and_follow_their_recipients(self) -> None:
         self.deploy("--alerts", "ops@example.com")
         (channel,) = self.project["notificationChannels"]
@@ -188,6 +202,29 @@ class LaterRuns(Deployment):
         made += changes(self.deploy())
         self.assertEqual([call.argv[1:3] for call in made], [words[:2] for words in whole])
         self.assertEqual(changes(self.deploy()), [])
+
+    def test_a_backfill_that_is_still_running_is_not_started_again(self) -> None:
+        self.deploy()
+        for status, expected in (("RUNNING", []), ("FAILED", ["run jobs execute"])):
+            job = self.project["jobs"]["us-central1/afterwrite-backfill"]
+            job["status"]["latestCreatedExecution"]["completionStatus"] = f"EXECUTION_{status}"
+            self.assertEqual(commands(self.deploy()), expected)
+
+    def test_a_service_that_was_opened_to_all_is_closed_by_an_update_too(self) -> None:
+        self.deploy()
+        private = copy.deepcopy(self.project["bindings"])
+        for anyone in ("allUsers", "allAuthenticatedUsers"):
+            self.project["bindings"]["services/afterwrite"].append(["roles/run.invoker", anyone])
+        self.deploy("--memory=1Gi")
+        self.assertEqual(self.project["bindings"], private)
+
+    def test_someone_elses_service_or_job_of_the_same_name_stops_the_run(self) -> None:
+        self.project["apis"].append("run.googleapis.com")
+        for kind, name in (("services", "afterwrite"), ("jobs", "afterwrite-backfill")):
+            self.project[kind] = {f"us-central1/{name}": {"metadata": {"name": name}}}
+            self.assertEqual(changes(self.deploy(status=1)), [])
+            self.assertIn(f"{name} exists, and is not this deployment's", self.output)
+            self.project[kind] = {}
 
     def test_other_peoples_triggers_stay(self) -> None:
         ours = {"afterwrite-service": "afterwrite"}

@@ -71,15 +71,18 @@ class Module(Sandbox):
         fields = self.resources("google_firestore_field.bookkeeping")
         self.assertEqual(len(fields), 2 * len(needs["ttl"] + needs["indexExemptions"]))
         self.assertEqual({each["field"] for each in fields if each["ttl_config"]}, {"expireAt"})
-        (until,) = self.resources("google_firestore_field.queried")
-        scopes = sorted(each["query_scope"] for each in until["index_config"][0]["indexes"])
+        (until,) = (each["triggers_replace"] for each in self.resources("terraform_data.queried"))
+        self.assertTrue(until["url"].endswith("/offers/fields/until?updateMask=indexConfig"))
+        scopes = [
+            each["queryScope"] for each in json.loads(until["body"])["indexConfig"]["indexes"]
+        ]
         self.assertEqual(scopes, ["COLLECTION"] * 3 + ["COLLECTION_GROUP"])
         self.assertEqual(len(self.resources("google_cloud_scheduler_job.sweep")), 1)
         self.assertEqual(len(self.resources("google_project_iam_member.claims")), 1)
 
     def test_a_users_field_is_left_alone_unless_asked_and_the_plan_says_so(self) -> None:
         self.plan(self.needs(EVERYTHING))
-        self.assertEqual(self.resources("google_firestore_field.queried"), [])
+        self.assertEqual(self.resources("terraform_data.queried"), [])
         self.assertIn("Without a collection-group index on (default)/offers/until", self.said)
 
     def test_enterprise_edition_gets_indexes_and_no_exemption(self) -> None:

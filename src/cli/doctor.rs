@@ -9,7 +9,7 @@ use super::{Context, Ended, Exit};
 use crate::base::env::variable;
 use crate::config::Needs;
 use crate::deploy::health::{self, Answerer};
-use crate::deploy::{Crate, Finding, Gcloud, Level, Survey, Target, firebase};
+use crate::deploy::{Crate, Finding, Gcloud, Level, Link, Survey, Target, firebase};
 use crate::engine::connection::{Connection, emulator_host};
 use crate::rule::RuleSet;
 use crate::store::Workload;
@@ -102,16 +102,14 @@ impl Which {
         rules: RuleSet,
     ) -> Result<Vec<Finding>, Exit> {
         let mut survey = target.survey(None).await?;
-        // Without a region there is no database to look into.
-        if survey.region.is_some() {
-            let (project, emulator) = (target.gcloud.project.clone(), emulator_host());
+        let (project, emulator) = (target.gcloud.project.clone(), emulator_host());
+        // It is often still set for `dev`, and an emulator says nothing of a real project.
+        if emulator.is_some() && !project.starts_with("demo-") {
+            let text = "not sent, nor were the rules checked, since FIRESTORE_EMULATOR_HOST is set";
+            survey.warning(Link::Canary, text.into(), "unset it, and run `doctor`");
+        } else if survey.has_databases() {
             let connection =
                 Connection { project, emulator, token: Some(target.gcloud.token().await?) };
-            if connection.emulator.is_some() {
-                output::warning(
-                    "FIRESTORE_EMULATOR_HOST is set, so the rules' state, parked events and the canary are the emulator's",
-                );
-            }
             survey.extend([self.look_into(&connection, rules, &target.name).await]);
         }
         Ok(survey.diagnosis())

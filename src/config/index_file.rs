@@ -12,7 +12,7 @@ pub(crate) struct IndexFile {
 }
 
 /// Firestore's API has the same shape.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct Composite {
     pub collection_group: String,
@@ -130,7 +130,7 @@ impl IndexFile {
     /// The entries of `wanted` that this file lacks, each as `COLLECTION.FIELD`.
     pub(crate) fn lacks(&self, wanted: &Self) -> Vec<String> {
         let indexes = (wanted.indexes.iter())
-            .filter(|wanted| !self.indexes.iter().any(|own| own.serves(wanted)))
+            .filter(|wanted| !self.indexes.contains(wanted))
             .filter_map(|index| Some((&index.collection_group, &index.fields.first()?.field_path)));
         let overrides = (wanted.field_overrides.iter())
             .filter(|wanted| !self.field_overrides.iter().any(|own| own.serves(wanted)))

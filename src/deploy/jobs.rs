@@ -3,7 +3,7 @@
 use serde_json::Value as Json;
 
 use super::access::grants;
-use super::gcloud::{named, text};
+use super::gcloud::{Gcloud, items, named, text};
 use super::image::Image;
 use super::service::{INVOKER, Rollout, Run, Settings, is_owned};
 use super::step::Action;
@@ -52,11 +52,14 @@ pub(super) fn backfill(
     let Some(rollout) = rollout else { return survey };
     BACKFILL.deploy(site, run, rollout, &mut survey);
     let last = run.job(&name).map(|job| &job["status"]["latestCreatedExecution"]);
-    let last = last.filter(|last| last["completionStatus"] == "EXECUTION_SUCCEEDED");
     let began = last.and_then(|last| text(last, "/creationTimestamp").parse::<Timestamp>().ok());
-    let is_done =
+    let is_new =
         [started, run.ready_since()].iter().all(|since| since.is_some() && began >= *since);
-    if rollout.0.backfill && !is_done {
+    let status = last.filter(|_| is_new).map_or("", |last| text(last, "/completionStatus"));
+    if matches!(status, "EXECUTION_RUNNING" | "EXECUTION_PENDING") {
+        let text = format!("the job {name} is still running");
+        survey.warning(Link::Rules, text, "`doctor` tells when no rule waits for it any more");
+    } else if rollout.0.backfill && status != "EXECUTION_SUCCEEDED" {
         let execute = site.gcloud.command("run jobs execute").operand(name);
         let execute = execute.flag("region", &site.region).switch("wait");
         let what = "Run `backfill`, which reads every source document";
@@ -73,15 +76,20 @@ pub(super) async fn sweep(site: &Site<'_>, run: &Run, rollout: Rollout<'_>) -> R
         return Ok(survey);
     }
     let on_job = |words| gcloud.command(words).operand(&name).flag("region", region);
-    let on_schedule = |words| gcloud.command(words).operand(&name).flag("location", region);
-    let list = gcloud.command("scheduler jobs list").flag("location", region);
+    let location = match site.apis.has("cloudscheduler") {
+        true => Some(scheduler_near(gcloud, region).await?),
+        false => None,
+    };
+    let place = location.as_ref().unwrap_or(region);
+    let list = gcloud.command("scheduler jobs list").flag("location", place);
     let schedules = site.apis.read_behind("cloudscheduler", list).await?;
     let schedule = named(&schedules, &name);
 
     if !site.needs.sweep {
         // The job goes last, since it is how a later run knows to look for a schedule.
         if schedule.is_some() {
-            let delete = on_schedule("scheduler jobs delete");
+            let delete =
+                gcloud.command("scheduler jobs delete").operand(&name).flag("location", place);
             survey.step(Link::Sweep, format!("Delete the schedule {name}"), delete);
         }
         (survey.step(Link::Sweep, format!("Delete the job {name}"), on_job("run jobs delete")))
@@ -124,12 +132,26 @@ pub(super) async fn sweep(site: &Site<'_>, run: &Run, rollout: Rollout<'_>) -> R
             Some(_) => "scheduler jobs update http",
             None => "scheduler jobs create http",
         };
-        let command = on_schedule(words).flag("http-method", "post");
+        let command = gcloud.command(words).operand(&name).flag("http-method", "post");
         let command =
             settings.iter().fold(command, |command, (flag, value, _)| command.flag(flag, value));
-        survey.step(Link::Sweep, format!("Run {name} at `{sweep_schedule}`, in UTC"), command);
+        let action = match &location {
+            Some(location) => command.flag("location", location).into(),
+            None => Action::Schedule(command, region.clone()),
+        };
+        survey.step(Link::Sweep, format!("Run {name} at `{sweep_schedule}`, in UTC"), action);
     }
     Ok(survey)
+}
+
+/// Not every region has Cloud Scheduler, and a schedule can start a job in any.
+pub(super) async fn scheduler_near(gcloud: &Gcloud, region: &str) -> Result<String> {
+    let offered = gcloud.command("scheduler locations list").read().await?;
+    let offered = items(&offered, "").iter().map(|location| text(location, "/locationId"));
+    let continent = |region: &str| region.split('-').next().map(str::to_owned);
+    let distance =
+        |other: &&str| (*other != region, continent(other) != continent(region), other.to_string());
+    Ok(offered.min_by_key(distance).unwrap_or(region).to_owned())
 }
 
 fn check(name: &str, job: Option<&Json>, schedule: Option<&Json>, survey: &mut Survey) {

@@ -63,7 +63,7 @@ impl<'a> Settings<'a> {
         present: Option<&'a Json>,
         (task, args): (&str, &[&str]),
     ) -> Self {
-        let command = command.flag("region", &site.region);
+        let command = command.flag("region", &site.region).flag("labels", site.label());
         let (account, container) = (site.account("service"), format!("{task}/containers/0"));
         let project = json!({"name": "GOOGLE_CLOUD_PROJECT", "value": site.project()});
         let holds = |test: &dyn Fn(&Json) -> bool| present.is_some_and(test);
@@ -81,9 +81,6 @@ impl<'a> Settings<'a> {
             .with("args", has_args, |command| command.flag("args", args.join(",")))
             .with("environment", has_project, |command| {
                 command.flag("update-env-vars", format!("GOOGLE_CLOUD_PROJECT={}", site.project()))
-            })
-            .with("labels", holds(&|own| is_owned(own, site)), |command| {
-                command.flag("labels", site.label())
             })
             .with("not ready", is_ready, |command| command);
         if image.may_have_moved && !settings.differing.contains(&"image") {
@@ -120,7 +117,12 @@ impl<'a> Settings<'a> {
         let what = match self.present {
             None => format!("Create {subject}"),
             Some(own) if !is_owned(own, site) => {
-                format!("Replace {subject}, which is someone else's")
+                let text = format!("{subject} exists, and is not this deployment's");
+                let mend = format!(
+                    "choose another --name, or label it {} to have it replaced",
+                    site.label()
+                );
+                return survey.problem(link, text, mend);
             }
             Some(_) if self.differing.is_empty() => return,
             Some(_) => format!("Update {subject} ({})", self.differing.join(", ")),
@@ -154,6 +156,7 @@ pub(super) async fn survey(site: &Site<'_>, run: &Run, rollout: Rollout<'_>) -> 
         (None, Some(_)) => survey.ok(Link::Service, format!("{name} is ready in {region}")),
     }
 
+    let deploys = !survey.steps.is_empty();
     let policy = match present {
         Some(_) => command("run services get-iam-policy").read().await?,
         None => Json::Null,
@@ -168,7 +171,8 @@ pub(super) async fn survey(site: &Site<'_>, run: &Run, rollout: Rollout<'_>) -> 
         );
     }
     for anyone in ["allUsers", "allAuthenticatedUsers"] {
-        if grants(&policy, INVOKER, anyone) {
+        // Deploying removes the first, and removing it again would fail.
+        if grants(&policy, INVOKER, anyone) && !(deploys && anyone == "allUsers") {
             let remove = binding("run services remove-iam-policy-binding", anyone);
             (survey.step(Link::Roles, format!("Close the service to {anyone}"), remove))
                 .mends(format!("{anyone} may call the service, and so forge events"));

@@ -37,6 +37,8 @@ pub(super) enum Action {
     Build(Command, Context),
     /// For a trigger that has no subscription yet.
     Deadline(Command, Place),
+    /// For a schedule near this region, since Cloud Scheduler cannot yet be asked where it is.
+    Schedule(Command, String),
     /// Until these triggers have started.
     Wait(Vec<Place>),
     Alert(Alert),
@@ -75,6 +77,9 @@ impl Step {
             Action::Build(command, _) => command.clone().operand("BUILD_FOLDER").to_string(),
             Action::Deadline(command, trigger) => {
                 command.clone().operand(format!("SUBSCRIPTION_OF_{}", trigger.name)).to_string()
+            }
+            Action::Schedule(command, region) => {
+                command.clone().flag("location", region).to_string()
             }
             Action::Wait(_) => format!("sleep {}", triggers::START.as_secs()),
             Action::Alert(alert) => alert.call(&["CHANNEL".into()]).to_string(),
@@ -125,6 +130,10 @@ impl Step {
             Action::Deadline(command, trigger) => {
                 let subscription = trigger.subscription(gcloud).await?;
                 command.clone().operand(subscription).run(&|_| {}).await.map(drop)
+            }
+            Action::Schedule(command, region) => {
+                let location = super::jobs::scheduler_near(gcloud, region).await?;
+                command.clone().flag("location", location).run(&|_| {}).await.map(drop)
             }
             Action::Wait(triggers) => triggers::wait(gcloud, triggers).await,
             Action::Alert(alert) => alert.set(gcloud).await,

@@ -57,7 +57,7 @@ impl Survey {
         self.findings.push(Finding { link, level: Level::Ok, text: text.into(), mend: None });
     }
 
-    pub(super) fn warning(&mut self, link: Link, text: String, mend: impl Into<String>) {
+    pub(crate) fn warning(&mut self, link: Link, text: String, mend: impl Into<String>) {
         self.findings.push(Finding { link, level: Level::Warning, text, mend: Some(mend.into()) });
     }
 
@@ -81,8 +81,13 @@ impl Survey {
         }
     }
 
+    /// Whether it found them all fit for use, and so went on.
+    pub(crate) fn has_databases(&self) -> bool {
+        self.region.is_some()
+    }
+
     /// Whether something is wrong that only the user can mend.
-    pub(crate) fn is_blocked(&self) -> bool {
+    pub(super) fn is_blocked(&self) -> bool {
         self.findings.iter().any(|finding| finding.level == Level::Problem)
     }
 

@@ -100,10 +100,15 @@ pub(super) async fn survey(
         match found {
             None => create(site, trigger, &place, &mut survey),
             Some(found) if is_ours(found) => check(found, &place, &mut survey),
+            Some(found) if let Some(there) = destination(found, name) => survey.problem(
+                Link::Triggers,
+                format!("another deployment owns the trigger {}: {name} in {there}", place.name),
+                "leave out --region, choose another --name, or delete its triggers to move it",
+            ),
             Some(_) => survey.problem(
                 Link::Triggers,
                 format!("another deployment owns the trigger {}", place.name),
-                "delete it, or choose another --name or --region",
+                "delete it, or choose another --name",
             ),
         }
         extend_deadline(gcloud, &place, found.map(subscription), &subscriptions, &mut deadlines);

@@ -47,7 +47,7 @@ impl Dev {
 #[tokio::test]
 async fn doctor_checks_dev_and_leaves_nothing_behind() {
     let app = App::offline(RULES);
-    let dev = Dev::start(app.clone()).await;
+    let dev = Dev::start(app.clone().env("K_SERVICE", "my-service")).await;
     let app = app
         .without_env("GOOGLE_CLOUD_PROJECT")
         .env("FIRESTORE_EMULATOR_HOST", dev.firestore.to_string());
