@@ -50,3 +50,27 @@ impl Line {
         *lock(&self.answered) = Instant::now();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_line_takes_a_hundred_calls_and_goes_when_idle_or_silent() {
+        let pool = Pool::default();
+        let calls: Vec<_> = (0..201).map(|_| pool.take()).collect();
+        let loads: Vec<_> = calls.chunk_by(Arc::ptr_eq).map(<[_]>::len).collect();
+        assert_eq!(loads, [100, 100, 1]);
+
+        let sent = Instant::now();
+        tokio::time::advance(Duration::from_secs(1)).await;
+        calls[0].has_answered();
+        [0, 100].into_iter().for_each(|call| pool.doubt(&calls[call], sent));
+        assert_eq!(lock(&pool.0).len(), 2);
+
+        drop(calls);
+        tokio::time::advance(IDLE).await;
+        assert_eq!(lock(&pool.take().answered).elapsed(), Duration::ZERO);
+        assert_eq!(lock(&pool.0).len(), 1);
+    }
+}

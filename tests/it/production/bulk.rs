@@ -1,4 +1,4 @@
-//! `backfill` under a set rate, under pushback, and on a snapshot that gets too old.
+//! Scans: under a set rate, under pushback, on a snapshot that gets too old, and where they end.
 
 use std::time::Duration;
 
@@ -65,8 +65,26 @@ async fn pushback_is_waited_out_with_ever_longer_pauses() {
 
 #[tokio::test]
 async fn a_scan_whose_snapshot_is_refused_goes_on_in_a_new_one() {
-    let project = with_items(40).await;
-    project.production().history = Duration::from_millis(700);
-    project.app(RULES).run(&["backfill", "--rate", "60"]).await.exits(0);
-    assert_whole(&project, 40).await;
+    let project = with_items(1100).await;
+    let proxy = project.proxy().await;
+    let app = project.app(RULES).via(&proxy);
+    app.run(&["backfill"]).await.exits(0);
+    project.merge("items/999", json!({"twice": 0})).await;
+
+    proxy.inject(|call| (call.method == "RunQuery" && call.looks_back).then_some(Fault::TooOld));
+    let report = app.run(&["verify", "--wait", "0", "--json"]).await.exits(1).json();
+    assert!(proxy.calls().iter().any(|call| call.fault.is_some()));
+    let [finding] = &report["findings"].as_array().unwrap()[..] else { panic!("{report}") };
+    assert_eq!(finding["document"], "items/999");
+}
+
+#[tokio::test]
+async fn a_scan_of_one_tree_reads_nothing_of_the_next() {
+    let project = with_items(300).await;
+    project.set("groups/a/notes/1", json!({"n": 1})).await;
+    let app = project.app("[derive.copy]\nsource = 'groups/**'\nset.m = 'doc.n'");
+    app.run(&["backfill"]).await.exits(0);
+    assert_eq!(project.fields("groups/a/notes/1").await["m"], 1);
+    let reads = project.production().reads;
+    assert!(reads < 30, "{reads} reads");
 }

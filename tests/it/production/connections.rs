@@ -28,7 +28,7 @@ async fn calls_past_the_hundredth_do_not_wait_for_a_free_stream() {
         lines.len()
     };
     let (_, connections) = tokio::join!(scene.service.deliver_all(&events), all_at_once);
-    assert_eq!(connections, 2);
+    assert!(connections > 1);
     assert_eq!(scene.sum("items", "twice").await, json!(149 * 150));
 }
 

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use axum::body::{Body, Bytes};
 use axum::http::{Request, Response};
 use gcloud_sdk::google::firestore::v1::{
-    BatchGetDocumentsRequest, CommitRequest, write::Operation,
+    BatchGetDocumentsRequest, CommitRequest, RunQueryRequest, write::Operation,
 };
 pub(crate) use gcloud_sdk::tonic::Code;
 use gcloud_sdk::tonic::Status;
@@ -23,13 +23,15 @@ use prost::Message;
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::production::{Meter, Production, STREAMS, reword};
+use super::production::{Meter, Production, STREAMS, reword, too_old};
 
 /// What happens to a call in place of the usual.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Fault {
     /// Firestore never sees it, and it fails with this code.
     Refuse(Code),
+    /// Firestore never sees it, and it fails as a read of a snapshot that is gone.
+    TooOld,
     /// Firestore never sees it, and the connection breaks under all its calls.
     Disconnect,
     /// Firestore never sees it, and it is never answered.
@@ -51,7 +53,7 @@ pub(crate) struct Call {
     pub(crate) bytes: usize,
     /// For a commit, the paths that it writes.
     pub(crate) writes: Vec<String>,
-    /// Whether it gets documents as of an earlier time.
+    /// Whether it reads as of an earlier time.
     pub(crate) looks_back: bool,
     /// Counted from 0, in the order in which they were opened.
     pub(crate) connection: usize,
@@ -69,9 +71,13 @@ impl Call {
         // A flag byte and a length come before the message.
         let message = body.get(5..).unwrap_or_default();
         let writes = if method == "Commit" { written_paths(message) } else { Vec::new() };
-        let looks_back = method == "BatchGetDocuments"
-            && BatchGetDocumentsRequest::decode(message)
-                .is_ok_and(|request| request.consistency_selector.is_some());
+        let looks_back = match method.as_str() {
+            "BatchGetDocuments" => BatchGetDocumentsRequest::decode(message)
+                .is_ok_and(|request| request.consistency_selector.is_some()),
+            "RunQuery" => RunQueryRequest::decode(message)
+                .is_ok_and(|request| request.consistency_selector.is_some()),
+            _ => false,
+        };
         Self {
             method,
             bytes: message.len(),
@@ -214,6 +220,7 @@ impl Relay {
         match fault {
             None => Some(forward.await),
             Some(Fault::Refuse(code)) => Some(failure(code)),
+            Some(Fault::TooOld) => Some(too_old().into_http()),
             Some(Fault::Stall) => None,
             Some(Fault::Disconnect) => {
                 hang_up.cancel();

@@ -43,3 +43,7 @@ pub(crate) fn reword(emulators: &Status, document: &str) -> Option<Status> {
     };
     Some(Status::new(emulators.code(), text))
 }
+
+pub(crate) fn too_old() -> Status {
+    Status::failed_precondition("The requested snapshot version is too old.")
+}

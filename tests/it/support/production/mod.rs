@@ -15,7 +15,7 @@ use prost::Message;
 
 pub(super) use bill::Meter;
 pub(crate) use errors::Unusable;
-pub(super) use errors::reword;
+pub(super) use errors::{reword, too_old};
 use plan::Plan;
 
 /// Calls at once on one connection to Google's front end. Further ones wait. Firestore's clients
@@ -29,8 +29,6 @@ pub(crate) struct Settings {
     pub(crate) unusable: Option<Unusable>,
     /// False while the planned indexes are still being built.
     pub(crate) indexes_built: bool,
-    /// How far back a read may look.
-    pub(crate) history: Duration,
     pub(crate) commit_bytes: usize,
     /// For a release that ran on Standard edition alone, which completes an order by itself.
     pub(crate) completes_order: bool,
@@ -49,7 +47,6 @@ impl Default for Production {
             enterprise: false,
             unusable: None,
             indexes_built: true,
-            history: Duration::from_secs(3600),
             commit_bytes: 10 << 20,
             completes_order: false,
             violations: Vec::new(),
@@ -80,7 +77,7 @@ impl Production {
             "BatchGetDocuments" => {
                 use pb::batch_get_documents_request::ConsistencySelector::ReadTime;
                 match pb::BatchGetDocumentsRequest::decode(message).unwrap().consistency_selector {
-                    Some(ReadTime(time)) => look_back(time, settings),
+                    Some(ReadTime(time)) => look_back(time),
                     _ => Ok(()),
                 }
             }
@@ -88,7 +85,7 @@ impl Production {
                 use pb::run_query_request::{ConsistencySelector::ReadTime, QueryType};
                 let request = pb::RunQueryRequest::decode(message).unwrap();
                 if let Some(ReadTime(time)) = request.consistency_selector {
-                    look_back(time, settings)?;
+                    look_back(time)?;
                 }
                 let QueryType::StructuredQuery(asked) = request.query_type.unwrap();
                 query::check_order(&asked, settings)?;
@@ -109,15 +106,15 @@ impl Production {
 
 /// A `read_time` is a whole microsecond within the past hour.
 /// <https://cloud.google.com/firestore/docs/reference/rpc/google.firestore.v1#runqueryrequest>
-fn look_back(time: prost_types::Timestamp, settings: &Settings) -> Result<(), Status> {
+fn look_back(time: prost_types::Timestamp) -> Result<(), Status> {
     if time.nanos % 1000 != 0 {
         return Err(Status::invalid_argument(
             "timestamp cannot have more than microseconds precision",
         ));
     }
     match SystemTime::try_from(time).unwrap().elapsed() {
-        Ok(age) if age <= settings.history => Ok(()),
-        Ok(_) => Err(Status::failed_precondition("The requested snapshot version is too old.")),
+        Ok(age) if age <= Duration::from_secs(3600) => Ok(()),
+        Ok(_) => Err(too_old()),
         Err(_) => {
             Err(Status::invalid_argument("The requested 'read_time' cannot be in the future."))
         }
