@@ -10,10 +10,12 @@ static CHECK: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("PARSER
     Ok("request") => fuzz::request,
     Ok("pattern") => fuzz::pattern,
     Ok("template") => fuzz::template,
+    Ok("expression") => fuzz::expression,
+    Ok("field_name") => fuzz::field_name,
     Ok("field_path") => fuzz::field_path,
     Ok("json") => fuzz::json,
     Ok("config") => fuzz::config,
-    _ => panic!("set PARSER to request, pattern, template, field_path, json or config"),
+    _ => panic!("set PARSER to the name of a function in src/fuzz.rs"),
 });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| CHECK(input));

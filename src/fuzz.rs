@@ -3,7 +3,7 @@
 use axum::http::{HeaderMap, HeaderValue};
 
 use crate::event::{Body, DocPath, Document};
-use crate::expr::{Scope, Template, Vocabulary};
+use crate::expr::{Expr, FieldName, Scope, Template, Types, Vars, Vocabulary};
 use crate::route::{Pattern, Selection};
 use crate::value::json::Form;
 use crate::value::{FieldPath, Timestamp, Value, fields};
@@ -48,32 +48,54 @@ pub fn pattern(input: &[u8]) {
     assert!(!(in_a || in_b) || a.union(&b).matches(&path));
 }
 
-/// A target and a field's text, on a line each: data never leaves the target's pattern.
-pub fn template(input: &[u8]) {
+/// Calls `check` with the first line, and a document whose fields hold the rest.
+fn with_data(input: &[u8], check: impl Fn(&str, &Vocabulary, &Scope)) {
     let text = String::from_utf8_lossy(input);
-    let (target, data) = text.split_once('\n').unwrap_or((&text, ""));
+    let (text, data) = text.split_once('\n').unwrap_or((&text, ""));
     let (Ok(source), Ok(path)) = (Pattern::parse("a/{id}/{rest=**}"), DocPath::parse("a/1/b/2"))
     else {
         return;
     };
-    let source = Selection::only(source);
-    let Ok(template) = Template::document(
-        target,
-        &Vocabulary { source: &source, database: "(default)", change: false },
-    ) else {
-        return;
-    };
+    let (source, time) = (Selection::only(source), Timestamp::default());
     let fields = fields([("x", data.into()), ("list", data.split(',').collect::<Vec<_>>().into())]);
-    let document = Document {
-        path,
-        fields,
-        create_time: Timestamp::default(),
-        update_time: Timestamp::default(),
-    };
-    let params = source.captures(&document.path).unwrap_or_default();
-    for path in template.documents(&Scope::of(&document, &params)).unwrap_or_default() {
-        assert!(template.pattern().matches(&path), "{path}");
-    }
+    let doc = &Document { path, fields, create_time: time, update_time: time };
+    let (params, warnings) = (&source.captures(&doc.path).unwrap_or_default(), &Default::default());
+    let vocabulary = Vocabulary { source: &source, database: "d", change: false, vars: Vars::NONE };
+    let database = "projects/p/databases/d";
+    check(text, &vocabulary, &Scope { doc, params, change: None, database, warnings });
+}
+
+/// A target and some data, a line each: data never leaves the target's pattern.
+pub fn template(input: &[u8]) {
+    with_data(input, |text, vocabulary, scope| {
+        let Ok(template) = Template::document(text, vocabulary) else { return };
+        for path in template.documents(scope).unwrap_or_default() {
+            assert!(template.pattern().matches(&path), "{path}");
+        }
+    });
+}
+
+/// A field name and some data, a line each: no data steers a write out of the name's pattern.
+pub fn field_name(input: &[u8]) {
+    with_data(input, |text, vocabulary, scope| {
+        let Ok(name) = FieldName::parse(text, vocabulary) else { return };
+        for field in name.fields("set", scope) {
+            let is_inside =
+                name.pattern().contains(&field) && name.pattern().0.len() == field.names().len();
+            assert!(is_inside, "{field}");
+            assert_eq!(FieldPath::parse(&field.to_string()), Ok(field));
+        }
+    });
+}
+
+/// An expression and some data, a line each: what it gives is of a type that `check` expected.
+pub fn expression(input: &[u8]) {
+    with_data(input, |text, vocabulary, scope| {
+        let Ok(expr) = Expr::parse(text, vocabulary) else { return };
+        if let Ok(value) = expr.eval(scope).map(|value| Types::of(&value)) {
+            assert!(value == Types::NULL || expr.giving(value, "it").is_ok(), "{text}");
+        }
+    });
 }
 
 /// A field path reads back from its own notation, and any name can be one segment of it.
@@ -160,6 +182,22 @@ mod tests {
         {
             super::template(input.as_bytes());
         }
+    }
+
+    #[test]
+    fn mangled_field_names_keep_data_in_its_place() {
+        let seeds: [&[u8]; 2] = [b"a.{doc.x}.`{b}`\n`.__a__", b"_{doc.list}{{.n{id}\n_a__,.,,\\"];
+        mutate(super::field_name, &seeds, 1000);
+    }
+
+    #[test]
+    fn mangled_expressions_give_what_their_types_say() {
+        let seeds: [&[u8]; 3] = [
+            b"doc.list.sortBy(a, -a.size()).slice(0, 2) + [doc.x.slug()]\nb,aa",
+            b"!doc.y ? doc.list.transformMap(i, a, i * 2) : doc.pick(['x'])\n1",
+            b"regex.extract(doc.x, 'a(.)').orValue('') in doc.list\nab,b",
+        ];
+        mutate(super::expression, &seeds, 1000);
     }
 
     #[test]

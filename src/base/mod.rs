@@ -5,3 +5,4 @@ pub(crate) mod error;
 pub(crate) mod hash;
 pub(crate) mod sync;
 pub(crate) mod text;
+pub(crate) mod warnings;

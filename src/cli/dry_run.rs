@@ -57,7 +57,7 @@ pub(super) async fn run(
         let progress = |rule: &str, read| meter.advance(rule, read);
         let notes = upkeep::verify(engine.site(route), upkeep, check, &sink, &progress).await;
         let notes =
-            notes.map_err(|error| error.context(format!("cannot read `{}`", route.name)))?;
+            notes.map_err(|error| error.context(format!("cannot read `{}`", route.name)))?.notes;
         let mut forecast = Forecast { notes, ..std::mem::take(&mut *lock(&forecast)) };
         let fed = rules.iter().filter(|(other, _)| route.feeds.contains(&other.name));
         forecast.notes.extend(fed.filter(|_| forecast.fields > 0).map(|(other, _)| {

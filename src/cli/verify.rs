@@ -67,6 +67,7 @@ impl Verify {
         let engine = connection.engine(rules, Workload::Bulk(Rate::Rising));
         let (count, findings, mut notes) =
             (AtomicUsize::new(0), Mutex::new(Vec::new()), Vec::new());
+        let mut left_out = 0;
         let check = Check::after(Duration::from_secs(self.wait.into()));
         for (route, upkeep) in backfill::chosen(&engine, &self.rules)? {
             let sink = |finding| {
@@ -82,17 +83,27 @@ impl Verify {
             .await;
             let found =
                 found.map_err(|error| error.context(format!("cannot verify `{}`", route.name)))?;
-            notes.extend(found.iter().map(|note| format!("{}: {note}", route.name)));
+            left_out += found.left_out;
+            notes.extend(found.notes.iter().map(|note| format!("{}: {note}", route.name)));
         }
         drop(meter);
         let (count, report) = (
             count.into_inner(),
-            Billed::new(&engine, json!({"findings": *lock(&findings), "notes": notes})),
+            Billed::new(
+                &engine,
+                json!({"findings": *lock(&findings), "notes": notes, "leftOut": left_out}),
+            ),
         );
         if self.format.json {
             output::json(&report)?;
         } else {
             notes.iter().for_each(|note| line(format!("note: {note}")));
+            if left_out > 0 {
+                line(format!(
+                    "Left out of a value, as the notes say: {}.",
+                    counted(left_out, "document")
+                ));
+            }
             line(match count {
                 0 => format!("Every value is right in the project {}.", connection.project),
                 _ => {

@@ -134,7 +134,7 @@ fn clash(earlier: &Node, later: &Node) -> Option<Problem> {
     if earlier.index == later.index || earlier.route.database != later.route.database {
         return None;
     }
-    let shared = b.fields.iter().find(|y| a.fields.iter().any(|x| x.path.overlaps(&y.path)))?;
+    let shared = b.fields.iter().find(|y| a.fields.iter().any(|x| x.path.clashes(&y.path)))?;
     let fresh = a.creates == Creates::Always || b.creates == Creates::Always;
     if fresh || !a.place.as_ref()?.overlaps(b.place.as_ref()?) {
         return None;

@@ -5,7 +5,7 @@ use serde::Serialize;
 use crate::base::hash;
 use crate::event::{Kind, TYPE_PREFIX};
 use crate::route::{Glob, Pattern};
-use crate::rule::RuleSet;
+use crate::rule::{Footprint, RuleSet};
 use crate::store::bookkeeping;
 
 #[derive(Debug, Serialize)]
@@ -68,13 +68,15 @@ impl Need<'_> {
 pub(super) fn triggers(rules: &RuleSet) -> Vec<Trigger> {
     let mut needs: Vec<Need> = Vec::new();
     for route in rules.routes.iter().filter(|route| !route.footprint.on.is_empty()) {
-        for pattern in &route.source.patterns {
-            let on = &route.footprint.on;
+        let Footprint { on, auth, watches, .. } = &route.footprint;
+        let sources = route.source.patterns.iter().map(|pattern| (pattern, &on[..], *auth));
+        let others = watches.patterns.iter().map(|pattern| (pattern, &Kind::ALL[..2], true));
+        for (pattern, on, auth) in sources.chain(others) {
             let mut need = Need {
                 database: &route.database,
                 pattern: Pattern::of(pattern.globs().map(filterable)),
                 kind: on.first().copied().filter(|first| on.iter().all(|kind| kind == first)),
-                auth: route.footprint.auth,
+                auth,
                 rules: vec![&route.name],
             };
             // Each merge widens it, so it may then meet one that it did not before.

@@ -7,7 +7,9 @@ use cel::Value as Cel;
 use cel::common::value::Val;
 use cel::objects::{Key, Map, Opaque};
 
-use crate::value::{Timestamp, Value};
+use crate::value::{Timestamp, Value, is_reserved};
+
+const UNSTORABLE: &str = "a value is of a type that Firestore cannot store, such as a duration";
 
 /// A type that CEL lacks. It can be compared and passed on.
 #[derive(Debug, PartialEq, Eq)]
@@ -23,10 +25,8 @@ impl Opaque for Foreign {
     }
 }
 
-/// The value, and what each use of it costs.
-pub(super) fn to_cel(value: &Value) -> Result<(Box<dyn Val>, usize), String> {
-    let converted = convert(value).try_into().map_err(|_| "a value cannot be used in CEL")?;
-    Ok((converted, value.size()))
+pub(super) fn to_cel(value: &Value) -> Result<Box<dyn Val>, String> {
+    convert(value).try_into().map_err(|_| "a value cannot be used in CEL".into())
 }
 
 fn convert(value: &Value) -> Cel {
@@ -50,8 +50,31 @@ fn convert(value: &Value) -> Cel {
     }
 }
 
+pub(super) fn from_val(value: &dyn Val) -> Result<Value, String> {
+    from_cel(&Cel::try_from(value).map_err(|_| UNSTORABLE)?)
+}
+
+/// An expression's result, which would otherwise fail the whole commit that it is in.
+pub(super) fn storable(value: &Cel) -> Result<Value, String> {
+    let value = from_cel(value)?;
+    match has_legal_keys(&value) {
+        true => Ok(value),
+        false => Err("a map has a key that Firestore refuses: empty, `__x__` or too long".into()),
+    }
+}
+
+fn has_legal_keys(value: &Value) -> bool {
+    // A vector is stored as a map with `__type__`.
+    let is_legal =
+        |key: &str| (1..=1500).contains(&key.len()) && (!is_reserved(key) || key == "__type__");
+    match value {
+        Value::Array(items) => items.iter().all(has_legal_keys),
+        Value::Map(map) => map.iter().all(|(key, value)| is_legal(key) && has_legal_keys(value)),
+        _ => true,
+    }
+}
+
 pub(super) fn from_cel(value: &Cel) -> Result<Value, String> {
-    const UNSTORABLE: &str = "the result is of a type that Firestore cannot store";
     Ok(match value {
         Cel::Null => Value::Null,
         Cel::Bool(b) => Value::Bool(*b),

@@ -1,26 +1,35 @@
-//! CEL over documents that have no schema, and target paths built from it.
+//! CEL over documents that have no schema, and the paths and field names built from it.
 
 mod convert;
-mod functions;
+mod library;
+mod machine;
+mod name;
+mod operators;
+mod parts;
+mod placeholder;
 mod rewrite;
 mod scope;
 mod shape;
 mod template;
 #[cfg(test)]
 mod tests;
+mod types;
+mod vars;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 use cel::common::ast::{Expr as Node, IdedExpr};
-use cel::common::value::{CowVal, Val};
-use cel::context::VariableResolver;
+use regex::Regex;
 
 use crate::value::{FieldPath, Value};
 use scope::{Input, Root};
 
+pub(crate) use name::{FieldName, KEYS, MAX_COMPUTED_FIELDS, key};
 pub(crate) use scope::{Scope, Vocabulary};
 pub(crate) use shape::Syntax;
 pub(crate) use template::Template;
+pub(crate) use types::Types;
+pub(crate) use vars::Vars;
 
 /// A compiled expression.
 #[derive(Clone, Debug)]
@@ -28,11 +37,23 @@ pub(crate) struct Expr {
     /// Rewritten so that it names its inputs by position.
     tree: IdedExpr,
     inputs: Vec<Input>,
+    /// Its regular expressions that are constants.
+    patterns: Arc<[Regex]>,
+    gives: Types,
 }
 
 impl Expr {
     pub(crate) fn parse(text: &str, vocabulary: &Vocabulary) -> Result<Self, String> {
-        Syntax::parse(text)?.compile(vocabulary)
+        Syntax::parse(text, vocabulary)?.compile(vocabulary)
+    }
+
+    /// Refuses one that gives none of `wanted`, whatever the document.
+    pub(crate) fn giving(self, wanted: Types, user: &str) -> Result<Self, String> {
+        wanted.admit(self.gives, user).map(|()| self)
+    }
+
+    pub(crate) fn condition(self) -> Result<Self, String> {
+        self.giving(Types::BOOL, "a condition")
     }
 
     /// The error names types and functions, never a document's values.
@@ -41,13 +62,14 @@ impl Expr {
         if let (Node::Ident(name), [input]) = (&self.tree.expr, &self.inputs[..])
             && name.starts_with('@')
         {
-            return Ok(scope.read(input).into_owned());
+            let found = scope.read(input).map_err(|doubt| scope.warnings.add(doubt));
+            return Ok(found.unwrap_or_default().into_owned());
         }
-        let load = |input| convert::to_cel(&scope.read(input));
-        let inputs = Loaded(self.inputs.iter().map(load).collect::<Result<_, _>>()?);
-        // The interpreter can panic at the edges of its date arithmetic.
-        let result = catch_unwind(AssertUnwindSafe(|| functions::run(&self.tree, &inputs)));
-        convert::from_cel(&result.unwrap_or_else(|_| Err("a value is out of range".into()))?)
+        let inputs = self.inputs.iter().map(|input| machine::load(scope.read(input)));
+        let (result, doubts) =
+            machine::run(&self.tree, inputs.collect::<Result<_, _>>()?, &self.patterns);
+        doubts.into_iter().for_each(|doubt| scope.warnings.add(doubt));
+        convert::storable(&result?)
     }
 
     /// Evaluates a condition. A missing field is false.
@@ -61,7 +83,7 @@ impl Expr {
 
     /// The document fields that it reads. The empty path is the whole document.
     pub(crate) fn fields(&self) -> impl Iterator<Item = &FieldPath> {
-        self.inputs.iter().filter(|input| input.root.is_document()).map(|input| &input.path)
+        self.inputs.iter().filter(|input| input.root.is_document()).flat_map(Input::fields)
     }
 
     /// Whether it reads one of `names` from `event`.
@@ -71,6 +93,11 @@ impl Expr {
         event.any(|input| input.path.names().first().is_none_or(wanted))
     }
 
+    /// Whether every write to the document moves it.
+    pub(crate) fn reads_update_time(&self) -> bool {
+        self.inputs.iter().any(|input| input.member_of(Root::Meta) == Some("updateTime"))
+    }
+
     /// Whether two changes may give different values.
     pub(crate) fn varies(&self) -> bool {
         !self.inputs.is_empty()
@@ -78,18 +105,7 @@ impl Expr {
 
     /// Its value, if that depends on nothing.
     pub(crate) fn constant(&self) -> Option<Value> {
-        let run = || convert::from_cel(&functions::run(&self.tree, &Loaded(Vec::new())).ok()?).ok();
-        self.inputs.is_empty().then(|| catch_unwind(AssertUnwindSafe(run)).ok()?)?
-    }
-}
-
-/// The inputs of one evaluation, each with the cost of using it.
-struct Loaded(Vec<(Box<dyn Val>, usize)>);
-
-impl VariableResolver for Loaded {
-    fn resolve<'b>(&'b self, variable: &str) -> Option<CowVal<'b, 'b>> {
-        let (value, cost) = self.0.get(variable.strip_prefix('@')?.parse::<usize>().ok()?)?;
-        functions::spend(*cost).ok()?;
-        Some(CowVal::Borrowed(value.as_ref()))
+        let run = || machine::run(&self.tree, Vec::new(), &self.patterns).0.ok();
+        convert::storable(&self.inputs.is_empty().then(run)??).ok()
     }
 }

@@ -2,12 +2,19 @@
 
 use std::borrow::Cow;
 
+use super::parts::part_of;
+use super::{Types, Vars};
 use crate::base::text::suggest;
+use crate::base::warnings::Warnings;
 use crate::event::{Change, Document, fields_of};
 use crate::route::{Captures, Selection};
 use crate::value::{FieldPath, Fields, Value};
 
-const META: [&str; 5] = ["id", "path", "collection", "collectionId", "createTime"];
+pub(super) const ROOTS: [&str; 7] = ["doc", "params", "meta", "vars", "before", "after", "event"];
+const META: [&str; 7] =
+    ["id", "path", "collection", "collectionId", "createTime", "ref", "updateTime"];
+/// How many of those `meta` as a whole has. A rule that stores it must not move with each write.
+const META_AS_A_WHOLE: usize = 5;
 const EVENT: [&str; 7] = ["id", "key", "kind", "time", "changed", "authType", "authId"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -18,6 +25,8 @@ pub(super) enum Root {
     Params,
     Meta,
     Event,
+    /// The database's full name, which only `ref` reads.
+    Database,
 }
 
 impl Root {
@@ -31,7 +40,49 @@ impl Root {
 pub(super) struct Input {
     pub root: Root,
     pub path: FieldPath,
-    pub presence: bool,
+    pub way: Way,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Way {
+    Whole,
+    Presence,
+    /// Of a map, just these fields, which start with the input's path.
+    Only(Vec<FieldPath>),
+}
+
+impl Input {
+    pub(super) fn database() -> Self {
+        Self { root: Root::Database, path: FieldPath::default(), way: Way::Whole }
+    }
+
+    pub(super) fn fields(&self) -> &[FieldPath] {
+        match &self.way {
+            Way::Only(fields) => fields,
+            _ => std::slice::from_ref(&self.path),
+        }
+    }
+
+    /// The first name after `root`, if that is what it reads.
+    pub(super) fn member_of(&self, root: Root) -> Option<&str> {
+        self.path.names().first().filter(|_| self.root == root).map(String::as_str)
+    }
+
+    pub(super) fn gives(&self) -> Types {
+        match (self.root, self.path.names()) {
+            _ if self.way == Way::Presence => Types::BOOL,
+            (Root::Database, _) => Types::TEXT,
+            (_, []) => Types::MAP,
+            (Root::Params, [_]) => Types::TEXT.or(Types::NULL),
+            (Root::Meta | Root::Event, [name]) => match name.as_str() {
+                "createTime" | "updateTime" | "time" => Types::TIME,
+                "ref" => Types::OTHER,
+                "changed" => Types::LIST,
+                _ => Types::TEXT.or(Types::NULL),
+            },
+            _ => Types::ANY,
+        }
+    }
 }
 
 /// What one rule's expressions may name.
@@ -41,6 +92,7 @@ pub(crate) struct Vocabulary<'a> {
     pub database: &'a str,
     /// Whether the rule is about a change, rather than a document.
     pub change: bool,
+    pub vars: &'a Vars,
 }
 
 impl Vocabulary<'_> {
@@ -51,12 +103,7 @@ impl Vocabulary<'_> {
         names
     }
 
-    pub(super) fn input(
-        &self,
-        name: &str,
-        path: FieldPath,
-        presence: bool,
-    ) -> Result<Input, String> {
+    pub(super) fn input(&self, name: &str, path: FieldPath, way: Way) -> Result<Input, String> {
         let wildcards = self.wildcards();
         let (root, members): (_, Option<&[&str]>) = match name {
             "before" | "after" | "event" if !self.change => {
@@ -70,12 +117,16 @@ impl Vocabulary<'_> {
             "params" => (Root::Params, Some(&wildcards)),
             "meta" => (Root::Meta, Some(&META)),
             "event" => (Root::Event, Some(&EVENT)),
+            "vars" if !wildcards.contains(&name) => {
+                return Err(
+                    "a variable is given as `vars.NAME = \"…\"`, and used as `vars.NAME`".into()
+                );
+            }
             _ if wildcards.contains(&name) => {
                 return Err(format!("unknown name `{name}`; did you mean `params.{name}`?"));
             }
             _ => {
-                let roots = ["doc", "params", "meta", "before", "after", "event"];
-                let known = roots.into_iter().take(if self.change { 6 } else { 3 });
+                let known = ROOTS.into_iter().take(if self.change { 7 } else { 4 });
                 let fix = suggest(name, known.chain(wildcards));
                 return Err(format!(
                     "unknown name `{name}` (a field is `doc.{name}`, and text goes in quotes: '{name}'); {fix}"
@@ -87,7 +138,7 @@ impl Vocabulary<'_> {
                 "`{name}` has no `{member}`; {}",
                 suggest(member, members.iter().copied())
             )),
-            _ => Ok(Input { root, path, presence }),
+            _ => Ok(Input { root, path, way }),
         }
     }
 }
@@ -98,34 +149,43 @@ pub(crate) struct Scope<'a> {
     pub doc: &'a Document,
     pub params: &'a Captures,
     pub change: Option<&'a Change>,
+    /// `projects/P/databases/D`
+    pub database: &'a str,
+    /// For what is amiss, and fails nothing.
+    pub warnings: &'a Warnings,
 }
 
-impl<'a> Scope<'a> {
-    pub(crate) fn of(doc: &'a Document, params: &'a Captures) -> Self {
-        Self { doc, params, change: None }
-    }
+/// The error says why a field is missing for sure.
+type Found<'a> = Result<Option<Cow<'a, Value>>, &'static str>;
 
+impl<'a> Scope<'a> {
     pub(super) fn param(&self, name: &str) -> Option<&'a str> {
         self.params.iter().find(|(n, _)| n == name).map(|(_, value)| value.as_str())
     }
 
-    /// What is missing reads as null.
-    pub(super) fn read(&self, input: &Input) -> Cow<'a, Value> {
+    /// What is missing reads as null. So does an error, which is a warning about that.
+    pub(super) fn read(&self, input: &Input) -> Result<Cow<'a, Value>, String> {
         let names = input.path.names();
+        let of_document = |fields| match &input.way {
+            Way::Only(wanted) => only(fields, &input.path, wanted),
+            _ => field(fields, names),
+        };
         let found = match input.root {
-            Root::Doc => field(&self.doc.fields, names),
-            Root::Before => field(fields_of(self.change.and_then(Change::before)), names),
-            Root::After => field(fields_of(self.change.and_then(Change::after)), names),
+            Root::Doc => of_document(&self.doc.fields),
+            Root::Before => of_document(fields_of(self.change.and_then(Change::before))),
+            Root::After => of_document(fields_of(self.change.and_then(Change::after))),
             Root::Params => {
                 let all = self.params.iter().map(|(name, _)| name.as_str());
                 record(all, names, |name| self.param(name).map(Value::from))
             }
-            Root::Meta => record(META, names, |name| self.meta(name)),
+            Root::Meta => record(META.into_iter().take(META_AS_A_WHOLE), names, |n| self.meta(n)),
             Root::Event => record(EVENT, names, |name| self.event(name)),
+            Root::Database => Ok(Some(Cow::Owned(self.database.into()))),
         };
-        match input.presence {
-            true => Cow::Owned(found.is_some().into()),
-            false => found.unwrap_or_default(),
+        match found {
+            _ if input.way == Way::Presence => Ok(Cow::Owned(matches!(found, Ok(Some(_))).into())),
+            Ok(found) => Ok(found.unwrap_or_default()),
+            Err(why) => Err(format!("`{}` reads as null: {why}", input.path)),
         }
     }
 
@@ -137,6 +197,8 @@ impl<'a> Scope<'a> {
             "collection" => path.collection().into(),
             "collectionId" => path.collection_id().into(),
             "createTime" => self.doc.create_time.into(),
+            "updateTime" => self.doc.update_time.into(),
+            "ref" => Value::Reference(format!("{}/documents/{path}", self.database)),
             _ => return None,
         })
     }
@@ -158,27 +220,34 @@ impl<'a> Scope<'a> {
     }
 }
 
-fn field<'a>(fields: &'a Fields, names: &[String]) -> Option<Cow<'a, Value>> {
+fn field<'a>(fields: &'a Fields, names: &[String]) -> Found<'a> {
     let Some((name, rest)) = names.split_first() else {
-        return Some(Cow::Owned(Value::Map(fields.clone())));
+        return Ok(Some(Cow::Owned(Value::Map(fields.clone()))));
     };
-    match (fields.get(name)?, rest) {
-        (value, []) => Some(Cow::Borrowed(value)),
-        (Value::Map(inner), _) => field(inner, rest),
-        (value, [part]) => part_of(value, part).map(Cow::Owned),
-        _ => None,
+    match (fields.get(name), rest) {
+        (found @ None, _) | (found, []) => Ok(found.map(Cow::Borrowed)),
+        (Some(Value::Map(inner)), _) => field(inner, rest),
+        (Some(value), _) => part(value, rest),
     }
 }
 
-/// The parts of the two types that CEL has no notation for.
-fn part_of(value: &Value, part: &str) -> Option<Value> {
-    match (value, part) {
-        (Value::GeoPoint { latitude, .. }, "latitude") => Some((*latitude).into()),
-        (Value::GeoPoint { longitude, .. }, "longitude") => Some((*longitude).into()),
-        (Value::Reference(name), "id") => name.rsplit('/').next().map(Value::from),
-        (Value::Reference(name), "path") => name.splitn(6, '/').nth(5).map(Value::from),
-        _ => None,
+fn part<'a>(value: &Value, names: &[String]) -> Found<'a> {
+    let Some((name, rest)) = names.split_first() else {
+        return Ok(Some(Cow::Owned(value.clone())));
+    };
+    part_of(value, name)?.map_or(Ok(None), |found| part(&found, rest))
+}
+
+/// The map at `path`, with only the `wanted` fields.
+fn only<'a>(fields: &'a Fields, path: &FieldPath, wanted: &[FieldPath]) -> Found<'a> {
+    if !path.names().is_empty() && path.get(fields).is_none_or(|found| found.as_map().is_none()) {
+        return field(fields, path.names());
     }
+    let mut kept = Fields::new();
+    for field in wanted {
+        field.get(fields).into_iter().for_each(|value| field.set(&mut kept, value.clone()));
+    }
+    Ok(field(&kept, path.names())?.map(|found| Cow::Owned(found.into_owned())))
 }
 
 /// Reads from a map whose entries are computed only when asked for.
@@ -186,11 +255,11 @@ fn record<'a, 'n>(
     members: impl IntoIterator<Item = &'n str>,
     names: &[String],
     get: impl Fn(&str) -> Option<Value>,
-) -> Option<Cow<'a, Value>> {
+) -> Found<'a> {
     let entry = |name: &str| Some((name.to_owned(), get(name)?));
     match names {
-        [] => Some(Cow::Owned(Value::Map(members.into_iter().filter_map(entry).collect()))),
-        [name] => get(name).map(Cow::Owned),
-        _ => None,
+        [] => Ok(Some(Cow::Owned(Value::Map(members.into_iter().filter_map(entry).collect())))),
+        [name] => Ok(get(name).map(Cow::Owned)),
+        [name, rest @ ..] => get(name).map_or(Ok(None), |value| part(&value, rest)),
     }
 }

@@ -1,11 +1,11 @@
 //! An expression as it was written, for rules that look at its shape.
 
-use cel::common::ast::{Expr as Node, IdedExpr, LiteralValue, operators as op};
+use cel::common::ast::{EntryExpr, Expr as Node, IdedExpr, operators as op};
 
-use super::rewrite::{self, lookup};
-use super::{Expr, Vocabulary, functions};
+use super::rewrite::tree::{integer, literal_text, lookup};
+use super::{Expr, Vocabulary, library, machine, rewrite};
 use crate::base::text::excerpt;
-use crate::value::FieldPath;
+use crate::value::{FieldPath, Operation, Value};
 
 /// With the limit on nesting, this bounds the parser's stack.
 const MAX_LENGTH: usize = 2000;
@@ -13,10 +13,20 @@ const MAX_NESTING: u16 = 16;
 const MAX_OPERATORS: usize = 200;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Syntax(IdedExpr);
+pub(crate) struct Syntax(pub(super) IdedExpr);
 
 impl Syntax {
-    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+    /// What `call` names `a ? b : c`.
+    pub(crate) const CONDITIONAL: &str = op::CONDITIONAL;
+
+    /// With the rule's `vars` written out.
+    pub(crate) fn parse(text: &str, vocabulary: &Vocabulary) -> Result<Self, String> {
+        let mut syntax = Self::as_written(text)?;
+        vocabulary.vars.expand(&mut syntax.0)?;
+        Ok(syntax)
+    }
+
+    pub(super) fn as_written(text: &str) -> Result<Self, String> {
         if text.trim().is_empty() {
             return Err("the expression is empty; empty text is \"''\"".into());
         }
@@ -27,7 +37,7 @@ impl Syntax {
                 "an expression may have {MAX_LENGTH} bytes and {MAX_OPERATORS} operators; simplify it"
             ));
         }
-        let parse = || functions::ENV.parser().max_recursion_depth(MAX_NESTING).parse(text);
+        let parse = || machine::ENV.parser().max_recursion_depth(MAX_NESTING).parse(text);
         let cause = match on_a_deep_stack(parse) {
             Some(Ok(tree)) => return Ok(Self(tree)),
             Some(Err(errors)) => {
@@ -39,6 +49,12 @@ impl Syntax {
             "; retype its typographic quotes and non-breaking spaces as plain ones"
         } else if text.contains(" = ") || text.contains("===") {
             "; compare with `==`"
+        } else if text.contains("??") {
+            "; give a default with `x.orValue(…)`"
+        } else if text.contains("=>") {
+            "; a loop is written `list.map(x, …)`"
+        } else if text.contains('\\') {
+            r"; a backslash needs a raw string, as in r'\d+'"
         } else {
             ""
         };
@@ -63,9 +79,48 @@ impl Syntax {
         }
     }
 
-    pub(crate) fn integer(&self) -> Option<i64> {
-        match &self.0.expr {
-            Node::Literal(LiteralValue::Int(n)) => Some(*n.inner()),
+    /// The operation and its operands, if the whole expression is one. A negation subtracts from 0.
+    pub(crate) fn operation(&self) -> Option<(Operation, [Self; 2])> {
+        let (name, mut args) = self.call()?;
+        let operation = match name {
+            op::ADD => Operation::Add,
+            op::SUBSTRACT => Operation::Subtract,
+            op::MULTIPLY => Operation::Multiply,
+            op::DIVIDE => Operation::Divide,
+            op::NEGATE => {
+                args.insert(0, Self(integer(0)));
+                Operation::Subtract
+            }
+            _ => return None,
+        };
+        Some((operation, args.try_into().ok()?))
+    }
+
+    /// Its value, if that depends on nothing.
+    pub(crate) fn constant(&self, vocabulary: &Vocabulary) -> Option<Value> {
+        self.compile(vocabulary).ok()?.constant()
+    }
+
+    /// All the keys that the map it gives can have, where that is evident.
+    pub(crate) fn keys(&self, vocabulary: &Vocabulary) -> Option<Vec<String>> {
+        let of = |tree: &IdedExpr| Self(tree.clone()).keys(vocabulary);
+        let key = |entry: &EntryExpr| match entry {
+            EntryExpr::MapEntry(entry) => literal_text(&entry.key).map(str::to_owned),
+            EntryExpr::StructField(_) => None,
+        };
+        let Node::Call(call) = &self.0.expr else {
+            let Node::Map(map) = &self.0.expr else { return None };
+            return map.entries.iter().map(|entry| key(&entry.expr)).collect();
+        };
+        match (call.func_name.as_str(), call.target.as_deref(), &call.args[..]) {
+            ("pick", Some(_), [keys]) => {
+                let fields =
+                    library::fields_named(Self(keys.clone()).constant(vocabulary)?).ok()?;
+                Some(fields.iter().filter_map(|field| field.names().first().cloned()).collect())
+            }
+            ("merge", Some(a), [b]) | (op::ADD, _, [a, b]) | (op::CONDITIONAL, _, [_, a, b]) => {
+                Some([of(a)?, of(b)?].concat())
+            }
             _ => None,
         }
     }
@@ -84,12 +139,7 @@ impl Syntax {
                 (a.0 != b.0 && a.1 == b.1).then(|| vec![a.1])
             }
             op::IN if lookup(&b.0) == Some(("event", FieldPath::of(["changed"]))) => {
-                match &a.0.expr {
-                    Node::Literal(LiteralValue::String(field)) => {
-                        Some(vec![FieldPath::parse(field).ok()?])
-                    }
-                    _ => None,
-                }
+                Some(vec![FieldPath::parse(literal_text(&a.0)?).ok()?])
             }
             _ => None,
         }

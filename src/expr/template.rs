@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Expr, Input, Root, Scope, Vocabulary};
+use super::{Expr, Input, Root, Scope, Types, Vocabulary, placeholder};
 use crate::event::{self, BOOKKEEPING, DocPath, Name, escape_id, escape_name};
 use crate::route::{Glob, Pattern, Selection};
 use crate::value::Value;
@@ -32,6 +32,10 @@ enum Part {
 impl Template {
     pub(crate) fn document(text: &str, vocabulary: &Vocabulary) -> Result<Self, String> {
         let template = Self::parse(text, vocabulary)?;
+        if let Some(expr) = template.exprs().next().filter(|_| template.is_reference()) {
+            let whole = "a placeholder that is the whole path, as `{ref(…)}` can be,";
+            Types::OTHER.or(Types::LIST).admit(expr.gives, whole)?;
+        }
         if template.is_reference() || !template.is_odd() {
             return Ok(template);
         }
@@ -70,7 +74,7 @@ impl Template {
         let mut rest = text;
         while let Some((first, parts)) = rest.chars().next().zip(segments.last_mut()) {
             let length = match first {
-                '{' => placeholder_length(rest)
+                '{' => placeholder::length(rest)
                     .ok_or_else(|| format!("`{text}` has an unclosed `{{`"))?,
                 '}' | '*' => {
                     return Err(format!(
@@ -128,9 +132,9 @@ impl Template {
     /// Whether the path takes anything from an ID or a field, as one to a user or a post does.
     pub(crate) fn names_an_entity(&self) -> bool {
         let general = |input: &Input| {
-            let member = input.path.names().first().map(String::as_str);
-            input.root == Root::Meta
-                && matches!(member, Some("collection" | "collectionId" | "createTime"))
+            let member = input.member_of(Root::Meta);
+            input.root == Root::Database
+                || matches!(member, Some("collection" | "collectionId" | "createTime"))
         };
         self.parts().any(|part| match part {
             Part::Text(_) => false,
@@ -139,14 +143,17 @@ impl Template {
         })
     }
 
+    pub(crate) fn names_its_collection(&self) -> bool {
+        matches!(
+            self.pattern().globs().collect::<Vec<_>>()[..],
+            [.., Glob::Literal(_), Glob::One { .. } | Glob::Literal(_)]
+        )
+    }
+
     /// Whether the path alone shows `document` to be a target of some possible source: it is the
     /// one document named, or an entity in a collection that is named.
     pub(crate) fn stands_for(&self, document: &DocPath, source: &Selection) -> bool {
         let mut pattern = self.pattern();
-        let named = matches!(
-            pattern.globs().collect::<Vec<_>>()[..],
-            [.., Glob::Literal(_), Glob::One { .. } | Glob::Literal(_)]
-        );
         if pattern.segments.len() == self.segments.len() {
             for (segment, parts) in pattern.segments.iter_mut().zip(&self.segments) {
                 if let [Part::Wildcard(name)] = &parts[..] {
@@ -154,7 +161,7 @@ impl Template {
                 }
             }
         }
-        named
+        self.names_its_collection()
             && (self.names_an_entity() || self.exprs().next().is_none())
             && pattern.captures(document).is_some_and(|captures| source.could_capture(&captures))
     }
@@ -250,7 +257,7 @@ impl Part {
                 Self::Segments { name: text.to_owned(), odd: pattern.fixed() % 2 == 1 }
             }
             Some(_) => Self::Wildcard(text.to_owned()),
-            None => Self::Expr(Expr::parse(text, vocabulary)?),
+            None => Self::Expr(placeholder::compile(text, vocabulary, Types::OTHER)?),
         })
     }
 
@@ -276,11 +283,7 @@ fn around(prefix: String, suffix: String) -> Glob {
 
 /// The items of a list, or the one value, without those that name nothing.
 fn items(value: Value) -> impl Iterator<Item = Value> {
-    let items = match value {
-        Value::Array(items) => items,
-        other => vec![other],
-    };
-    items.into_iter().filter(|item| *item != Value::Null && item.as_str() != Some(""))
+    value.into_items().into_iter().filter(|item| *item != Value::Null && item.as_str() != Some(""))
 }
 
 fn id_text(value: Value) -> Result<String, String> {
@@ -289,7 +292,14 @@ fn id_text(value: Value) -> Result<String, String> {
         Value::Integer(n) => Ok(n.to_string()),
         Value::Bool(b) => Ok(b.to_string()),
         other => {
-            Err(format!("a placeholder takes a string or an integer, not {}", other.type_name()))
+            let fix = match other {
+                Value::Reference(_) => "; a reference has `.id`",
+                _ => Types::of(&other).way_to(Types::TEXT),
+            };
+            Err(format!(
+                "a placeholder takes a string or an integer, not {}{fix}",
+                other.type_name()
+            ))
         }
     }
 }
@@ -305,21 +315,4 @@ fn product(
         return Err(format!("the lists name more than {MAX_PATHS} targets, or 10 MB of paths"));
     }
     Ok(left.iter().flat_map(|a| right.iter().map(move |b| join(a, b))).collect())
-}
-
-/// The length of the placeholder that starts `text`, which may hold braces and quotes.
-fn placeholder_length(text: &str) -> Option<usize> {
-    let (mut depth, mut quote, mut chars) = (0, None, text.char_indices());
-    while let Some((index, c)) = chars.next() {
-        match (quote, c) {
-            (Some(_), '\\') => _ = chars.next(),
-            (Some(open), _) if c == open => quote = None,
-            (None, '\'' | '"') => quote = Some(c),
-            (None, '{') => depth += 1,
-            (None, '}') if depth == 1 => return Some(index + 1),
-            (None, '}') => depth -= 1,
-            _ => {}
-        }
-    }
-    None
 }

@@ -91,7 +91,7 @@ async fn commit_checking_reads(cx: &Cx<'_>, log: Log, writes: Vec<Write>) -> Sto
     let task = tokio::spawn(async move {
         let transaction = db.begin().await?;
         let committed = match check_reads(&db, &log, &At::Transaction(transaction.clone())).await {
-            Ok(()) => db.commit_in(writes, Some(transaction.clone())).await,
+            Ok(()) => db.commit_in(writes, Some(transaction.clone())).await.map(drop),
             Err(error) => Err(error),
         };
         if committed.is_err() {

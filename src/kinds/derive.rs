@@ -9,21 +9,22 @@ use serde::Deserialize;
 use crate::Result;
 use crate::base::text::squeezed;
 use crate::event::Document;
-use crate::expr::{Expr, Scope};
+use crate::expr::{Expr, FieldName, Scope};
 use crate::route::{Captures, Selection};
 use crate::rule::follow::{self, Decision, Follow, Needs, Survey};
 use crate::rule::{
-    Compiler, Cx, Effect, Fires, How, Outcome, Plan, Rule, Settings, Spec, Turn, Warnings, Written,
+    Compiler, Cx, Effect, Fires, How, Outcome, Plan, Rule, Settings, Site, Spec, Turn, Wanted,
+    Warnings, Written, lay_out,
 };
 use crate::store::Edits;
-use crate::value::FieldPath;
+use crate::value::{FieldPath, FieldSet};
 
 /// Keeps fields that follow from the document itself.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 #[schemars(extend("required" = ["set"]))]
 pub(super) struct DeriveSpec {
-    /// An expression for each field, such as set.upper = "doc.name.upperAscii()".
+    /// An expression for each field, such as set.upper = "doc.name.upper()".
     set: Settings,
 }
 
@@ -38,14 +39,15 @@ impl Spec for DeriveSpec {
             parsed.iter().flat_map(|(field, (_, text))| [field.to_string(), text.clone()]);
         let generation = compiler.generation([Self::KIND.to_owned()].into_iter().chain(meaning));
         let mut fields: Vec<_> =
-            parsed.into_iter().map(|(field, (expr, _))| (field, expr)).collect();
+            parsed.into_iter().map(|(name, (value, _))| Field { name, value }).collect();
+        if fields.iter().flat_map(Field::exprs).any(Expr::reads_update_time) {
+            compiler.error(&["set"], "each write moves `meta.updateTime`, so the field would never be right; use a timestamps rule");
+        }
         // Each field comes after those that it reads. A cycle is reported with those among rules.
         for start in 0..fields.len() {
             let rest = &fields[start..];
-            let waits = |expr: &Expr| {
-                expr.fields().any(|read| rest.iter().any(|(field, _)| field.overlaps(read)))
-            };
-            let ready = rest.iter().position(|(_, expr)| !waits(expr)).unwrap_or(0);
+            let waits = |field: &Field| rest.iter().any(|other| field.reads_from(other));
+            let ready = rest.iter().position(|field| !waits(field)).unwrap_or(0);
             fields.swap(start, start + ready);
         }
         Some(follow::rule(Derive { fields }, generation))
@@ -53,28 +55,78 @@ impl Spec for DeriveSpec {
 }
 
 struct Derive {
-    fields: Vec<(FieldPath, Expr)>,
+    fields: Vec<Field>,
+}
+
+struct Field {
+    name: FieldName,
+    value: Expr,
+}
+
+impl Field {
+    fn exprs(&self) -> impl Iterator<Item = &Expr> {
+        self.name.exprs().chain([&self.value])
+    }
+
+    fn reads(&self) -> impl Iterator<Item = &FieldPath> {
+        self.exprs().flat_map(Expr::fields)
+    }
+
+    /// No top-level field that data picks is ever one that the rule reads.
+    fn reads_from(&self, other: &Self) -> bool {
+        let written = other.name.pattern();
+        !written.is_open() && self.reads().any(|read| written.touches(read))
+    }
 }
 
 impl Derive {
-    fn edits(&self, document: &Document, params: &Captures, warnings: &Warnings) -> Edits {
-        let (mut latest, mut edits) = (Cow::Borrowed(document), Edits::new());
-        for (index, (field, expr)) in self.fields.iter().enumerate() {
-            let value =
-                warnings.check(format_args!("set.{field}"), expr.eval(&Scope::of(&latest, params)));
-            let Some(edit) = follow::edit(document, field, value.clone()) else { continue };
-            edits.push(edit);
-            if self.fields[index + 1..]
-                .iter()
-                .any(|(_, later)| later.fields().any(|read| read.overlaps(field)))
-            {
-                match value {
-                    Some(value) => field.set(&mut latest.to_mut().fields, value),
-                    None => field.remove(&mut latest.to_mut().fields),
-                }
+    fn edits(&self, site: Site, scope: Scope) -> Edits {
+        let (mut latest, mut values) = (Cow::Borrowed(scope.doc), Wanted::new());
+        let mut taken = FieldSet::default();
+        for (index, field @ Field { name, value }) in self.fields.iter().enumerate() {
+            let scope = Scope { doc: &latest, ..scope };
+            let mut paths = name.fields("set", &scope);
+            if name.literal().is_none() {
+                paths.retain(|path| self.is_free(site, &scope, field, path, &mut taken));
             }
+            let evaluate = || scope.warnings.check(format_args!("set.{name}"), value.eval(&scope));
+            let value = if paths.is_empty() { None } else { evaluate() };
+            // Only its own value shows a top-level field that data picks to be the rule's.
+            paths.retain(|_| value.is_some() || !name.pattern().is_open());
+            if self.fields[index + 1..].iter().any(|later| later.reads_from(field)) {
+                let fields = &mut latest.to_mut().fields;
+                name.pattern().remove_from(fields);
+                let given = paths.iter().filter_map(|path| Some((path, value.clone()?)));
+                given.for_each(|(path, value)| path.set(fields, value));
+            }
+            values.extend(std::iter::repeat_n(value, paths.len()).zip(paths).map(|(v, p)| (p, v)));
         }
-        edits
+        let patterns = self.fields.iter().map(|field| field.name.pattern());
+        let wanted = lay_out(patterns, values, &scope.doc.fields).into_iter();
+        wanted.filter_map(|(field, value)| follow::edit(scope.doc, &field, value)).collect()
+    }
+
+    /// Whether a field that data has picked is none that the rule reads, or that is spoken for.
+    fn is_free(
+        &self,
+        site: Site,
+        scope: &Scope,
+        field: &Field,
+        path: &FieldPath,
+        taken: &mut FieldSet,
+    ) -> bool {
+        let named = self.fields.iter().filter_map(|field| field.name.literal());
+        let read =
+            self.fields.iter().flat_map(Field::reads).filter(|_| field.name.pattern().is_open());
+        let mut own = named.chain(read.filter(|read| !read.names().is_empty()));
+        let mut others = site.route.neighbours.iter();
+        let is_free = !own.any(|own| own.overlaps(path))
+            && !others.any(|claim| claim.touches(&scope.doc.path, path))
+            && taken.add(path);
+        if !is_free {
+            scope.warnings.add(field.name.in_use("set"));
+        }
+        is_free
     }
 }
 
@@ -82,12 +134,13 @@ impl Follow for Derive {
     const TURN: Turn = Turn::Early;
 
     fn effects(&self, source: &Selection) -> Vec<Effect> {
-        let effect = |(field, expr): &(FieldPath, Expr)| Effect {
-            fires: Fires::On(expr.fields().cloned().collect()),
+        let effect = |field: &Field| Effect {
+            fires: Fires::On(field.reads().cloned().collect()),
             // Reading the whole document, as `doc[key]` does, need not mean reading this field.
-            certain: expr.fields().all(|read| !read.names().is_empty()),
+            certain: field.reads().all(|read| !read.names().is_empty())
+                && field.name.literal().is_some(),
             place: Some(source.clone()),
-            fields: vec![Written::any(field, How::Derived)],
+            fields: vec![Written::any(field.name.pattern(), How::Derived)],
             exclusive: true,
             ..Effect::default()
         };
@@ -95,7 +148,7 @@ impl Follow for Derive {
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
-        match self.edits(cx.change.document(), cx.params, &cx.warnings) {
+        match self.edits(cx.site, cx.scope()) {
             edits if edits.is_empty() => {
                 Plan::Done(Outcome::Unchanged.because("the derived fields are right"))
             }
@@ -110,11 +163,11 @@ impl Follow for Derive {
 impl Needs for Derive {
     async fn of(
         &self,
-        _: &Survey<'_>,
+        survey: &Survey<'_>,
         document: &Document,
         params: &Captures,
         warnings: &Warnings,
     ) -> Result<Edits> {
-        Ok(self.edits(document, params, warnings))
+        Ok(self.edits(survey.site, survey.site.scope(document, params, warnings)))
     }
 }

@@ -81,7 +81,7 @@ impl Pattern {
     }
 }
 
-fn globs_overlap(a: &Glob, b: &Glob) -> bool {
+pub(super) fn globs_overlap(a: &Glob, b: &Glob) -> bool {
     match (a, b) {
         (Glob::Literal(id), glob) | (glob, Glob::Literal(id)) => glob.matches(id),
         (Glob::One { prefix: p, suffix: s }, Glob::One { prefix: q, suffix: t }) => {

@@ -1,6 +1,7 @@
 //! Path patterns, and finding those that match a document.
 
 mod algebra;
+mod field;
 mod pattern;
 mod router;
 #[cfg(test)]
@@ -10,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::event::DocPath;
 
+pub(crate) use field::FieldPattern;
 pub(crate) use pattern::{Glob, Pattern, Segment};
 pub(crate) use router::Router;
 

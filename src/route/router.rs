@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::Selection;
+use super::Pattern;
 use crate::event::DocPath;
 
 /// Narrows the search by top-level collection, so that unrelated rules cost nothing.
@@ -14,10 +14,12 @@ pub(crate) struct Router {
 }
 
 impl Router {
-    pub(crate) fn new<'a>(selections: impl IntoIterator<Item = &'a Selection>) -> Self {
+    pub(crate) fn new<'a>(
+        selections: impl IntoIterator<Item: IntoIterator<Item = &'a Pattern>>,
+    ) -> Self {
         let mut router = Self::default();
         for (index, selection) in selections.into_iter().enumerate() {
-            for pattern in &selection.patterns {
+            for pattern in selection {
                 let list = match pattern.first_literal() {
                     Some(collection) => router.by_collection.entry(collection.into()).or_default(),
                     None => &mut router.anywhere,

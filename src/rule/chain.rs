@@ -33,7 +33,11 @@ impl Cx<'_> {
     pub(crate) fn may_loop(&self, path: &DocPath) -> bool {
         let route = self.site.route;
         route.on_cycle
-            && self.site.rules.matching(&route.database, path).any(|(other, _)| other.on_cycle)
+            && self
+                .site
+                .rules
+                .matching(&route.database, path)
+                .any(|(other, _)| other.on_cycle && other.source.contains(path))
     }
 
     /// Adds the records that `writes` need.

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Footprint;
 use crate::event::{DocPath, Document};
-use crate::route::{Pattern, Selection};
-use crate::value::{FieldPath, Value};
+use crate::route::{FieldPattern, Pattern, Selection};
+use crate::value::{FieldPath, Fields, Value};
 
 /// What other revisions need to know of a rule.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -14,11 +14,11 @@ pub(crate) struct Outline {
     pub claims: Vec<Claim>,
 }
 
-/// One field of some documents.
+/// One field of some documents, or those that data picks.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Claim {
     pub place: Selection,
-    pub field: FieldPath,
+    pub field: FieldPattern,
     pub how: How,
     /// The digest of the only value ever written, if there is one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -51,7 +51,7 @@ impl How {
     }
 
     /// Whether the rule puts the field back when another changes it.
-    fn is_kept(self) -> bool {
+    pub(crate) fn is_kept(self) -> bool {
         matches!(self, Self::Created | Self::Updated | Self::Derived | Self::Total)
     }
 }
@@ -93,20 +93,32 @@ impl Claim {
     }
 
     pub(crate) fn overlaps(&self, other: &Self) -> bool {
-        self.field.overlaps(&other.field) && self.place.overlaps(&other.place)
+        self.field.clashes(&other.field) && self.place.overlaps(&other.place)
     }
 
+    pub(crate) fn may_touch(&self, document: &DocPath, field: &FieldPath) -> bool {
+        self.field.touches(field) && self.place.contains(document)
+    }
+
+    /// Whether the field is its rule's. One that could write any has a claim to none.
     pub(crate) fn touches(&self, document: &DocPath, field: &FieldPath) -> bool {
-        self.field.overlaps(field) && self.place.contains(document)
+        !self.field.is_any() && self.may_touch(document, field)
     }
 
     /// Whether its rule could have left `field` as `document` has it.
     pub(crate) fn explains(&self, document: &Document, field: &FieldPath) -> bool {
         let fits = || {
-            self.field != *field
+            self.field.0.len() < field.names().len()
                 || self.constant.is_none()
                 || self.constant == field.get(&document.fields).map(Value::digest)
         };
-        self.field.contains(field) && self.place.contains(&document.path) && fits()
+        // The map that holds a rule's keys is left empty when the last has gone.
+        let is_emptied = || {
+            let is_empty =
+                field.get(&document.fields).and_then(Value::as_map).is_none_or(Fields::is_empty);
+            !self.field.is_literal() && is_empty && self.field.root() == *field
+        };
+        self.touches(&document.path, field)
+            && (self.field.contains(field) && fits() || is_emptied())
     }
 }

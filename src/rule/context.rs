@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Board, Database, Outcome, Report, Revision, Route, RuleSet, Warnings};
 use crate::Result;
-use crate::event::{Change, DocPath};
+use crate::event::{Change, DocPath, Document};
 use crate::expr::Scope;
 use crate::outside::Auth;
 use crate::route::Captures;
@@ -23,6 +23,19 @@ pub(crate) struct Site<'a> {
 impl<'a> Site<'a> {
     pub(crate) fn db(&self) -> &'a Db {
         &self.database.db
+    }
+
+    /// What an expression sees of a document, with no change to go by.
+    pub(crate) fn scope<'s>(
+        &self,
+        doc: &'s Document,
+        params: &'s Captures,
+        warnings: &'s Warnings,
+    ) -> Scope<'s>
+    where
+        'a: 's,
+    {
+        Scope { doc, params, change: None, database: self.db().name(), warnings }
     }
 
     /// This process's rules for the database, as a command has them.
@@ -68,8 +81,9 @@ impl<'a> Cx<'a> {
         self.site.db()
     }
 
-    pub(crate) fn scope(&self) -> Scope<'a> {
-        Scope { doc: self.change.document(), params: self.params, change: Some(self.change) }
+    pub(crate) fn scope(&self) -> Scope<'_> {
+        let scope = self.site.scope(self.change.document(), self.params, &self.warnings);
+        Scope { change: Some(self.change), ..scope }
     }
 
     /// Whether the event's times say nothing of the stored documents. No real one comes so late.

@@ -2,7 +2,7 @@
 
 use super::How;
 use crate::event::Kind;
-use crate::route::Selection;
+use crate::route::{FieldPattern, Selection};
 use crate::store::Index;
 use crate::value::{FieldPath, Value};
 
@@ -12,6 +12,8 @@ pub(crate) struct Footprint {
     pub on: Vec<Kind>,
     /// Whether it needs to know who made a change.
     pub auth: bool,
+    /// Documents beside its sources whose creates and updates it gets, with who made them.
+    pub watches: Selection,
     pub effects: Vec<Effect>,
     /// What its queries need, automatic indexes included.
     pub indexes: Vec<Index>,
@@ -55,15 +57,15 @@ pub(crate) enum Creates {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Written {
-    pub path: FieldPath,
+    pub path: FieldPattern,
     pub how: How,
     /// The only value ever written, if there is one.
     pub constant: Option<Value>,
 }
 
 impl Written {
-    pub(crate) fn any(path: &FieldPath, how: How) -> Self {
-        Self { path: path.clone(), how, constant: None }
+    pub(crate) fn any(path: impl Into<FieldPattern>, how: How) -> Self {
+        Self { path: path.into(), how, constant: None }
     }
 }
 
@@ -74,16 +76,16 @@ impl Default for Fires {
 }
 
 impl Fires {
-    pub(crate) fn on(&self, field: &FieldPath) -> bool {
+    pub(crate) fn on(&self, field: &FieldPattern) -> bool {
         match self {
-            Self::On(fields) => fields.iter().any(|other| other.overlaps(field)),
-            Self::OnAllBut(fields) => !fields.iter().any(|other| other.contains(field)),
+            Self::On(fields) => fields.iter().any(|other| field.touches(other)),
+            Self::OnAllBut(fields) => !fields.iter().any(|other| other.contains(&field.root())),
         }
     }
 }
 
 impl Effect {
-    pub(crate) fn depends_on(&self, field: &FieldPath) -> bool {
-        self.reads.as_ref().is_none_or(|reads| reads.iter().any(|read| read.overlaps(field)))
+    pub(crate) fn depends_on(&self, field: &FieldPattern) -> bool {
+        self.reads.as_ref().is_none_or(|reads| reads.iter().any(|read| field.touches(read)))
     }
 }

@@ -10,13 +10,13 @@ mod control;
 mod database;
 pub(crate) mod follow;
 mod footprint;
+mod layout;
 pub(crate) mod once;
 mod report;
 mod requirements;
 mod rule_set;
 mod spec;
 mod upkeep;
-mod warnings;
 
 use async_trait::async_trait;
 use futures::FutureExt;
@@ -25,6 +25,7 @@ use futures::future::BoxFuture;
 use crate::Result;
 use crate::route::Selection;
 
+pub(crate) use crate::base::warnings::Warnings;
 pub(crate) use authors::{Difference, kind_of};
 pub(crate) use claim::{Claim, How, Outline};
 pub(crate) use context::{Cx, Site, duplicate};
@@ -33,6 +34,7 @@ pub(crate) use control::{
 };
 pub(crate) use database::Database;
 pub(crate) use footprint::{Creates, Effect, Fires, Footprint, Written};
+pub(crate) use layout::{Wanted, lay_out};
 pub(crate) use report::listed;
 pub use report::{Outcome, Report};
 pub(crate) use requirements::{Requirements, Role};
@@ -42,10 +44,9 @@ pub(crate) use spec::{
     check_name,
 };
 pub(crate) use upkeep::{
-    Audit, Check, Finding, Listing, Options, Position, Progress, Run, SNAPSHOT_AGE,
+    Audit, Check, Finding, Listing, Options, Position, Progress, Remarks, Run, SNAPSHOT_AGE,
     START_SCAN_LIMIT, Summary, Turn, Upkeep, is_small,
 };
-pub(crate) use warnings::Warnings;
 
 /// For lines that are a rule's very effect, and so stay on when `RUST_LOG` quietens the rest.
 pub(crate) const LOG_TARGET: &str = "afterwrite::log";

@@ -82,7 +82,8 @@ impl Occasion {
                 "`on` is empty, so the rule would never run; leave it out for all changes",
             );
         }
-        let needs_change_in = when.and_then(|text| Syntax::parse(text).ok()?.needs_change_in());
+        let needs_change_in = when
+            .and_then(|text| Syntax::parse(text, &compiler.vocabulary()).ok()?.needs_change_in());
         Self { on, when: compiler.condition("when", when), needs_change_in }
     }
 

@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::{Claim, Footprint, Outline, Requirements, Role, Rule};
 use crate::event::DocPath;
-use crate::route::{Captures, Router, Selection};
+use crate::route::{Captures, Pattern, Router, Selection};
 use crate::store::bookkeeping::Id;
 
 /// The name that a rule's bookkeeping is filed under: its own, unless it has been renamed.
@@ -85,6 +85,16 @@ impl Route {
         Id { rule: self.filing.name(), generation: &self.generation }
     }
 
+    /// Those of all the documents whose changes it gets.
+    fn patterns(&self) -> impl Iterator<Item = &Pattern> {
+        self.source.patterns.iter().chain(&self.footprint.watches.patterns)
+    }
+
+    /// For a document whose changes it gets. One that is no source has none.
+    fn captures(&self, path: &DocPath) -> Option<Captures> {
+        self.source.captures(path).or_else(|| self.footprint.watches.contains(path).then(Vec::new))
+    }
+
     pub(crate) fn is_handler(&self) -> bool {
         self.line.is_none()
     }
@@ -99,7 +109,7 @@ pub(crate) struct RuleSet {
 
 impl RuleSet {
     pub(crate) fn new(routes: Vec<Route>, default_database: String) -> Self {
-        let router = Router::new(routes.iter().map(|route| &route.source));
+        let router = Router::new(routes.iter().map(Route::patterns));
         // A default that no rule uses need not exist.
         let unused = routes.iter().all(|route| route.database != default_database);
         let first = routes.first().filter(|_| unused).map(|route| route.database.clone());
@@ -111,13 +121,13 @@ impl RuleSet {
         database: &'a str,
         path: &'a DocPath,
     ) -> impl Iterator<Item = (&'a Route, Captures)> {
-        self.candidates(database, path)
-            .filter_map(|route| Some((route, route.source.captures(path)?)))
+        self.candidates(database, path).filter_map(|route| Some((route, route.captures(path)?)))
     }
 
     /// Whether `matching` would find any.
     pub(crate) fn watches(&self, database: &str, path: &DocPath) -> bool {
-        self.candidates(database, path).any(|route| route.source.contains(path))
+        self.candidates(database, path)
+            .any(|route| route.source.contains(path) || route.footprint.watches.contains(path))
     }
 
     fn candidates<'a>(

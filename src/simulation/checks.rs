@@ -23,7 +23,18 @@ fn stats_of(numbers: &[i64]) -> Fields {
     let times = |n: &i64| {
         (n.to_string(), (numbers.iter().filter(|other| *other == n).count() as i64).into())
     };
+    let sum_of = |n: &i64| {
+        (n.to_string(), numbers.iter().filter(|m| *m == n).map(|m| m + 1).sum::<i64>().into())
+    };
+    let mut top = numbers.to_vec();
+    top.sort_by_key(|n| -n);
+    top.truncate(3);
+    let positive = numbers.iter().filter(|n| **n > 0).count() as i64;
+    let tenths = (count > 0).then(|| (2000 * positive + count) / (2 * count));
     fields([
+        ("top", top.into()),
+        ("positive", tenths.map(|tenths| tenths as f64 / 10.0).into()),
+        ("sums", Value::Map(numbers.iter().map(sum_of).collect())),
         ("count", count.into()),
         ("sum", sum.into()),
         ("avg", (count > 0).then(|| sum as f64 / count as f64).into()),
@@ -31,6 +42,32 @@ fn stats_of(numbers: &[i64]) -> Fields {
         ("max", numbers.iter().max().copied().into()),
         ("by", Value::Map(numbers.iter().map(times).collect())),
     ])
+}
+
+/// `members` are in the order of their paths.
+fn board_of(members: &[(&DocPath, &Own)], has_note: bool) -> Fields {
+    let ids = |sign: i64| {
+        let mut ranked = members.to_vec();
+        ranked.sort_by_key(|(_, own)| sign * own.n());
+        ranked.into_iter().map(|(path, _)| path.id())
+    };
+    let mut board = fields([
+        ("best", ids(-1).next().into()),
+        ("worst", ids(1).take(2).collect::<Vec<_>>().into()),
+        ("tags", Fields::new().into()),
+    ]);
+    for tag in GROUPS {
+        let tagged = members
+            .iter()
+            .filter(|(_, own)| own.fields["tags"].as_array().unwrap().contains(&tag.into()));
+        if let Some(sum) = tagged.map(|(_, own)| own.n()).reduce(|a, b| a + b) {
+            FieldPath::of(["tags", tag, "sum"]).set(&mut board, sum.into());
+        }
+    }
+    if has_note {
+        FieldPath::of(["tags", "a", "note"]).set(&mut board, true.into());
+    }
+    board
 }
 
 /// Exact, on the way: whatever a target shows is the aggregate of numbers that can exist.
@@ -131,11 +168,17 @@ pub(super) async fn at_rest(world: &World, rules: Rules, excuses: Excuses) {
     for ((path, field), right) in &lock(&world.expected).values {
         assert_eq!(stored.field(path.as_str(), field).as_ref(), Some(right), "{path}: {field}");
     }
+    for (id, is_positive) in &lock(&world.expected).positive {
+        let flag = stored.field("log/flags", &format!("positive.{id}"));
+        assert_eq!(flag, is_positive.then_some(true.into()), "the flag of items/{id}");
+    }
     for of in deployed(world, rules) {
         let engine = world.new_instance(of, Some(Duration::ZERO)).engine;
-        // A user who was created anew gets totals with the next change to them.
+        // A user who was created anew gets totals that are not healed with the next change to them.
         let alarm = |finding: Finding| {
-            let is_new = finding.document.collection() == "users" && finding.found.is_none();
+            let is_new = finding.document.collection() == "users"
+                && finding.found.is_none()
+                && finding.field.names()[0] != "stats";
             assert!(
                 is_new || excuses.stamp_was_renamed && finding.field.to_string() == rules.updated,
                 "a false alarm: {finding:?}"
@@ -188,6 +231,19 @@ fn totals_equal_a_recount(stored: &Stored, own: &BTreeMap<DocPath, Own>, rules: 
             let shown = stored.0.get(&format!("groups/{group}")).map(|found| found.fields.clone());
             let right = stats_of(&on.map(Own::n).collect::<Vec<_>>());
             assert_eq!(shown.unwrap_or_else(|| stats_of(&[])), right, "groups/{group}");
+
+            let is_member = |(path, own): &(&DocPath, &Own)| {
+                path.collection() == "items"
+                    && own.fields["group"] == group.into()
+                    && own.n() >= least
+            };
+            let board = path(format!("boards/{group}"));
+            if let Some(mut shown) = stored.0.get(board.as_str()).map(|found| found.fields.clone())
+            {
+                shown.retain(|name, _| name != "n" && name != "serial");
+                let members: Vec<_> = own.iter().filter(is_member).collect();
+                assert_eq!(shown, board_of(&members, own.contains_key(&board)), "{board}");
+            }
         }
         let user = format!("users/{group}");
         let likes =
@@ -198,7 +254,8 @@ fn totals_equal_a_recount(stored: &Stored, own: &BTreeMap<DocPath, Own>, rules: 
         {
             let shown = stored.field(&user, field);
             assert!(
-                shown.is_none() || shown == Some((right as i64).into()),
+                shown.is_none() && (field == "likes" || !stored.0.contains_key(&user))
+                    || shown == Some((right as i64).into()),
                 "{user}: {field} is {shown:?}, not {right}"
             );
         }

@@ -76,7 +76,7 @@ impl Client {
         let item_path = path(format!("items/{}", fastrand::u8(0..5)));
         let like = path(format!("users/{}/likes/{}", any_group(), fastrand::u8(0..2)));
         let (none, other) = (Fields::new, path(format!("others/{}", fastrand::u8(0..2))));
-        match fastrand::u8(0..16) {
+        match fastrand::u8(0..18) {
             0 | 1 => self.delete(item_path).await,
             // A plain set wipes what rules wrote.
             2 | 3 => self.write(&item_path, item(), none(), true).await,
@@ -86,6 +86,8 @@ impl Client {
             11 => self.user(any_group()).await,
             12 | 13 => self.write(&like, none(), none(), true).await,
             14 => self.delete(like).await,
+            15 => self.overwrite_board().await,
+            16 => self.delete(path(format!("boards/{}", any_group()))).await,
             _ => self.write(&other, none(), none(), false).await,
         }
     }
@@ -131,6 +133,14 @@ impl Client {
             self.store.get(std::slice::from_ref(&path), &At::Now).await.unwrap().items == [None];
         let stats = Fields::from_iter(is_new.then(|| ("stats".to_owned(), Value::Null)));
         self.write(&path, Fields::new(), stats, false).await;
+    }
+
+    /// With a note of its own, and sometimes with totals that are made up.
+    async fn overwrite_board(&self) {
+        let forged = fastrand::bool().then(|| ("b".to_owned(), Value::map([("sum", 99.into())])));
+        let tags = fields([("a", Value::map([("note", true.into())]))]).into_iter().chain(forged);
+        let board = fields([("tags", Value::Map(tags.collect())), ("best", "none".into())]);
+        self.write(&path(format!("boards/{}", any_group())), Fields::new(), board, true).await;
     }
 
     /// Sets the field that a rule sets too, and nothing that the rule reads.

@@ -10,6 +10,8 @@ use crate::value::{FieldPath, Value};
 pub(super) struct Expected {
     /// What the once-per-change rules must have left, with the events that were not lost.
     pub values: BTreeMap<(DocPath, &'static str), Value>,
+    /// Whether each item's last `n` was positive.
+    pub positive: BTreeMap<String, bool>,
     /// Users who were missing when a member was last written for them, and so may be created.
     wanted: BTreeSet<DocPath>,
     present: BTreeSet<DocPath>,
@@ -83,6 +85,8 @@ impl Expected {
         if changed("n") {
             self.values.insert((path(format!("mirrors/{}", source.id())), "n"), after("n").into());
             self.values.extend(after("n").map(|n| ((source.clone(), "label"), n)));
+            self.positive
+                .insert(source.id().into(), after("n").and_then(|n| n.as_integer()) > Some(0));
             self.count("log/rule", "changes");
             self.count("log/handler", "changes");
         }

@@ -113,7 +113,7 @@ impl Store for Link {
         &self,
         mut writes: Vec<Write>,
         transaction: Option<TransactionId>,
-    ) -> StoreResult<()> {
+    ) -> StoreResult<Timestamp> {
         for write in &mut writes {
             super::checks::touches_only_its_own(write);
             if self.sabotage == Sabotage::Guard && write.path.collection_id() == GROUPS {
@@ -129,6 +129,10 @@ impl Store for Link {
             }
         })
         .await
+    }
+
+    fn name(&self) -> &str {
+        self.store.name()
     }
 
     async fn begin(&self) -> StoreResult<TransactionId> {

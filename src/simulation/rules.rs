@@ -116,6 +116,12 @@ source = "items/{id}"
 when = "before.on == true && after.on == false"
 set.visible = "false"
 
+[write.flags~]
+source = "items/{id}"
+when = "before.n != after.n"
+target = "log/flags"
+set."positive.{id}" = "after.n > 0 ? true : deleteField()"
+
 # The other service stamps these.
 [write.edits~]
 source = "others/{id}"
@@ -130,6 +136,7 @@ source = "items/{id}"
 set.scaled = "doc.n * #"
 "#;
 
+/// A client overwrites the boards, and keeps notes among the rule's keys.
 const STATS: &str = r#"
 [aggregate.stats~]
 source = "items/{id}"
@@ -141,6 +148,18 @@ fields.avg = "avg(doc.n)"
 fields.min = "min(doc.n)"
 fields.max = "max(doc.n)"
 fields.by = "countBy(doc.n)"
+fields.top = "top(3, doc.n, doc.n)"
+fields.positive = "round(100 * countIf(doc.n > 0) / count(), 1)"
+fields."sums.{doc.n}" = "sum([doc.n, 1])"
+
+[aggregate.boards~]
+source = "items/{id}"
+where = "doc.n >= #"
+target = "boards/{doc.group}"
+heal = true
+fields.best = "maxBy(meta.id, doc.n)"
+fields.worst = "bottom(2, meta.id, doc.n)"
+fields."tags.{doc.tags}.sum" = "sum(doc.n)"
 "#;
 
 const POSTS: &str = r#"
@@ -149,6 +168,7 @@ source = "items/{id}"
 where = "doc.n >= #"
 target = "users/{doc.group}"
 field = "stats.posts"
+heal = true
 "#;
 
 const LIKES: &str = r#"
@@ -163,6 +183,7 @@ const TAGGED: &str = r#"
 [counter.tagged~]
 source = "items/{id}"
 target = "tags/{doc.tags}"
+heal = true
 shards = #
 "#;
 

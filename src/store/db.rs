@@ -32,6 +32,10 @@ impl Db {
         self.store.now()
     }
 
+    pub(crate) fn name(&self) -> &str {
+        self.store.name()
+    }
+
     pub(crate) async fn get(&self, path: &DocPath) -> StoreResult<Option<Document>> {
         Ok(self.get_at(path, &At::Now).await?.0)
     }
@@ -105,21 +109,22 @@ impl Db {
     }
 
     pub(crate) async fn commit(&self, writes: Vec<Write>) -> StoreResult<()> {
-        self.commit_in(writes, None).await
+        self.commit_in(writes, None).await.map(drop)
     }
 
+    /// Returns the time of the commit.
     pub(crate) async fn commit_in(
         &self,
         writes: Vec<Write>,
         transaction: Option<TransactionId>,
-    ) -> StoreResult<()> {
+    ) -> StoreResult<Timestamp> {
         if writes.is_empty() && transaction.is_none() {
-            return Ok(());
+            return Ok(Timestamp::default());
         }
         let count = writes.len() as u64;
         let result = self.store.commit(writes, transaction).await;
         match &result {
-            Ok(()) => _ = self.bill.writes.inc_by(count),
+            Ok(_) => _ = self.bill.writes.inc_by(count),
             Err(error) if StoreError::is_conflict(error) => _ = self.bill.conflicts.inc(),
             Err(_) => {}
         }

@@ -43,12 +43,12 @@ pub(crate) trait Store: Send + Sync + 'static {
         self.query(query, &At::Now).await?.documents.try_fold(0, async |n, _| Ok(n + 1)).await
     }
 
-    /// Applies all of the writes or none, and ends the transaction if there is one.
+    /// Applies all of the writes or none, ends the transaction if there is one, and says when.
     async fn commit(
         &self,
         writes: Vec<Write>,
         transaction: Option<TransactionId>,
-    ) -> StoreResult<()>;
+    ) -> StoreResult<Timestamp>;
 
     /// Starts a transaction, whose reads still hold when it commits.
     async fn begin(&self) -> StoreResult<TransactionId>;
@@ -65,6 +65,9 @@ pub(crate) trait Store: Send + Sync + 'static {
     fn reads_ahead(&self) -> bool {
         true
     }
+
+    /// `projects/P/databases/D`, with which every reference into it starts.
+    fn name(&self) -> &str;
 
     /// The time, near enough for expiry. It never orders changes.
     fn now(&self) -> Timestamp {

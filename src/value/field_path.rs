@@ -1,10 +1,14 @@
 //! Paths to fields inside a document.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::{Fields, Value};
+
+/// How deep Firestore nests fields.
+pub(crate) const MAX_DEPTH: usize = 20;
 
 /// The names that lead to a field, outermost first.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,18 +38,23 @@ impl FieldPath {
             }
         }
         names.push(name);
-        let problem = if quoted {
-            "has an unclosed backtick"
-        } else if names.iter().any(String::is_empty) {
-            "has an empty name; write `a.b` for a nested field"
+        let path = if quoted { Err("has an unclosed backtick") } else { Self::legal(names) };
+        path.map_err(|problem| {
+            format!("the field `{}` {problem}", crate::base::text::excerpt(text))
+        })
+    }
+
+    /// Takes each name as it is, if Firestore would.
+    pub(crate) fn legal(names: Vec<String>) -> Result<Self, &'static str> {
+        if names.iter().any(String::is_empty) {
+            Err("has an empty name; write `a.b` for a nested field")
         } else if names.iter().any(|name| is_reserved(name)) {
-            "has a name of the form `__x__`, which Firestore reserves"
-        } else if names.len() > 20 || names.iter().map(String::len).sum::<usize>() > 1500 {
-            "is past Firestore's limit of 20 levels and 1,500 bytes"
+            Err("has a name of the form `__x__`, which Firestore reserves")
+        } else if names.len() > MAX_DEPTH || names.iter().map(String::len).sum::<usize>() > 1500 {
+            Err("is past Firestore's limit of 20 levels and 1,500 bytes")
         } else {
-            return Ok(Self(names));
-        };
-        Err(format!("the field `{}` {problem}", crate::base::text::excerpt(text)))
+            Ok(Self(names))
+        }
     }
 
     pub(crate) fn names(&self) -> &[String] {
@@ -91,6 +100,23 @@ impl FieldPath {
             fields = inner;
         }
         fields.remove(last);
+    }
+}
+
+/// Fields of which no two overlap.
+#[derive(Debug, Default)]
+pub(crate) struct FieldSet(BTreeSet<FieldPath>);
+
+impl FieldSet {
+    pub(crate) fn overlaps(&self, field: &FieldPath) -> bool {
+        // In their order, what is inside a field follows it at once.
+        let neighbours = [self.0.range(..field).next_back(), self.0.range(field..).next()];
+        neighbours.into_iter().flatten().any(|other| other.overlaps(field))
+    }
+
+    /// Adds the field, unless it overlaps one that is there.
+    pub(crate) fn add(&mut self, field: &FieldPath) -> bool {
+        !self.overlaps(field) && self.0.insert(field.clone())
     }
 }
 

@@ -1,18 +1,24 @@
 //! Firestore values: their order, field paths and other forms.
 
 mod diff;
+mod exact;
 mod field_path;
 pub mod json;
 mod order;
 pub(crate) mod proto;
+mod sort_key;
+mod sum;
 mod time;
 pub(crate) mod typed;
 
 use std::collections::BTreeMap;
 
 pub(crate) use diff::{changed_fields, innermost};
-pub(crate) use field_path::{FieldPath, is_reserved};
+pub(crate) use exact::{Exact, Operation};
+pub(crate) use field_path::{FieldPath, FieldSet, MAX_DEPTH, is_reserved};
 pub(crate) use order::Ordered;
+pub(crate) use sort_key::sort_key;
+pub(crate) use sum::Sum;
 pub use time::Timestamp;
 
 /// The fields of a document or a map.
@@ -123,6 +129,26 @@ impl Value {
                 Self::Integer(x as i64)
             }
             other => other,
+        }
+    }
+
+    /// The items of a list, or else the one value.
+    pub(crate) fn into_items(self) -> Vec<Self> {
+        match self {
+            Self::Array(items) => items,
+            other => vec![other],
+        }
+    }
+
+    /// How many maps and lists lie inside each other.
+    pub(crate) fn depth(&self) -> usize {
+        // A list in a list is stored inside a map.
+        let in_list = |item: &Self| item.depth() + usize::from(item.as_array().is_some());
+        match self {
+            Self::Array(items) => 1 + items.iter().map(in_list).max().unwrap_or(0),
+            Self::Map(fields) => 1 + fields.values().map(Self::depth).max().unwrap_or(0),
+            Self::Vector(_) => 2,
+            _ => 0,
         }
     }
 

@@ -11,7 +11,7 @@ use super::Engine;
 use crate::base::error::Fate;
 use crate::base::sync::pause_briefly;
 use crate::rule::{
-    Audit, Check, Finding, Options, Progress, Route, Run, Site, Summary, Upkeep, listed,
+    Audit, Check, Finding, Options, Progress, Remarks, Route, Run, Site, Summary, Upkeep, listed,
 };
 use crate::{Error, Result};
 
@@ -49,17 +49,17 @@ pub(crate) async fn backfill(
     run.finish().await
 }
 
-/// Passes each finding to `sink`, and returns the notes.
+/// Passes each finding to `sink`.
 pub(crate) async fn verify(
     site: Site<'_>,
     upkeep: &dyn Upkeep,
     check: Check,
     sink: &(dyn Fn(Finding) + Sync),
     progress: Progress<'_>,
-) -> Result<Vec<String>> {
+) -> Result<Remarks> {
     let mut audit = Audit::begin(site, check, sink, progress).await?;
     upkeep.verify(&mut audit).await?;
-    Ok(audit.into_notes())
+    Ok(audit.into_remarks())
 }
 
 /// Backfills each rule, and again if another then corrects what it reads, so that one run leaves

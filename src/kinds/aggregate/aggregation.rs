@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use super::formula::Field;
 use super::function::Function;
-use super::totals::Totals;
 use crate::base::hash;
-use crate::event::{DocPath, Document};
+use crate::event::DocPath;
 use crate::expr::{Expr, Scope, Template};
-use crate::route::Captures;
-use crate::rule::{Filing, Warnings};
+use crate::route::{FieldPattern, Selection};
+use crate::rule::Filing;
 use crate::store::bookkeeping::{self, Id};
 use crate::value::{FieldPath, Value};
 
@@ -22,12 +22,20 @@ pub(super) struct Aggregation {
     pub generation: String,
     pub condition: Option<Expr>,
     pub target: Template,
-    pub fields: Vec<(FieldPath, Function)>,
+    /// Those without placeholders come first.
+    pub fields: Vec<Field>,
     pub create_target: bool,
     pub shards: Option<u32>,
+    pub heal: bool,
+    /// Whether the name of some field has placeholders.
+    pub has_splits: bool,
+    /// Whether its keys stand among other fields, so that it must see the target to write it.
+    pub reads_target: bool,
+    /// The bytes that each function which grows may take.
+    pub room: usize,
 }
 
-/// A document's contribution to each of the rule's fields.
+/// A document's contribution to each of the rule's functions.
 pub(super) type Values = Arc<[Value]>;
 
 /// The groups that one version of a document is in, and what it gives them.
@@ -54,41 +62,55 @@ impl Aggregation {
         bookkeeping::ledger_root(self.id())
     }
 
+    pub(super) fn functions(&self) -> impl Iterator<Item = &Function> {
+        self.fields.iter().flat_map(|field| &field.formula.functions)
+    }
+
+    pub(super) fn exprs(&self) -> impl Iterator<Item = &Expr> {
+        self.fields.iter().flat_map(Field::exprs).chain(&self.condition).chain(self.target.exprs())
+    }
+
     /// The fields of a source that matter.
     pub(super) fn reads(&self) -> impl Iterator<Item = &FieldPath> {
-        let operands = self.fields.iter().filter_map(|(_, function)| function.operand());
-        operands.chain(&self.condition).chain(self.target.exprs()).flat_map(Expr::fields)
+        self.exprs().flat_map(Expr::fields)
+    }
+
+    /// The fields of a target that it writes.
+    pub(super) fn written(&self) -> impl Iterator<Item = FieldPattern> {
+        let shard_count = self.shards.map(|_| FieldPattern::from(&Self::shard_count_field()));
+        self.fields.iter().map(|field| field.name.pattern().clone()).chain(shard_count)
+    }
+
+    /// Whether the path alone shows that `fields` of `document` are this rule's totals for `target`.
+    pub(super) fn is_evident<'a>(
+        &self,
+        source: &Selection,
+        (target, document): (&DocPath, &DocPath),
+        mut fields: impl Iterator<Item = &'a FieldPath>,
+    ) -> bool {
+        // A source with no members of its own holds what the user put there to be counted.
+        let is_input = |field: &FieldPath| self.reads().any(|read| read.overlaps(field));
+        !(source.contains(document) && fields.any(is_input))
+            && self.target.stands_for(target, source)
     }
 
     pub(super) fn shard_count_field() -> FieldPath {
         FieldPath::of(["num_shards"])
     }
 
-    pub(super) fn membership(
-        &self,
-        document: Option<&Document>,
-        params: &Captures,
-        warnings: &Warnings,
-    ) -> Membership {
-        let Some(scope) = document.map(|document| Scope::of(document, params)) else {
-            return Membership::default();
+    /// For one version of a source, or for one that is missing.
+    pub(super) fn membership(&self, scope: Option<Scope>) -> Membership {
+        let meets = |scope: &Scope| {
+            let holds = |condition: &Expr| scope.warnings.check("where", condition.holds(scope));
+            self.condition.as_ref().is_none_or(|condition| holds(condition) == Some(true))
         };
-        if self
-            .condition
-            .as_ref()
-            .is_some_and(|c| warnings.check("where", c.holds(&scope)) != Some(true))
-        {
-            return Membership::default();
-        }
-        let mut targets =
-            warnings.check("target", self.target.documents(&scope)).unwrap_or_default();
+        let Some(scope) = scope.filter(meets) else { return Membership::default() };
+        let targets = scope.warnings.check("target", self.target.documents(&scope));
+        let mut targets = targets.unwrap_or_default();
         targets.sort();
-        let value = |(field, function): &(FieldPath, Function)| {
-            warnings
-                .check(format_args!("fields.{field}"), function.contribution(&scope))
-                .unwrap_or_default()
-        };
-        Membership { targets, values: self.fields.iter().map(value).collect() }
+        let counted = self.fields.iter().filter(|_| !targets.is_empty());
+        let values = counted.flat_map(|field| field.contributions(&scope, self.room)).collect();
+        Membership { targets, values }
     }
 
     /// The group of `target` that holds `source`: its shard, where there are several.
@@ -145,45 +167,5 @@ impl GroupId {
     /// Whether a new member creates that document.
     pub(super) fn may_create(&self) -> bool {
         self.rule.create_target || self.shard.is_some()
-    }
-
-    /// All of the rule's fields as that document should have them.
-    pub(super) fn show(&self, totals: &Totals) -> Vec<(FieldPath, Option<Value>)> {
-        let mut fields = totals.show(&self.rule.fields, self.shard.is_some());
-        if self.is_rollup() {
-            fields.push((Aggregation::shard_count_field(), Some(self.rule.shards.into())));
-        }
-        fields
-    }
-
-    /// `indexes` are those of the rule's fields.
-    pub(super) fn warn_of_oversized(
-        &self,
-        indexes: impl Iterator<Item = usize>,
-        warnings: &Warnings,
-    ) {
-        for (field, _) in indexes.filter_map(|index| self.rule.fields.get(index)) {
-            warnings.add(format!(
-                "`fields.{field}` has too many values for the document `{}` and is left out; once there are fewer, run `backfill`",
-                self.target
-            ));
-        }
-    }
-
-    /// The fields that `document` has wrong. With no members, it may lack them.
-    pub(super) fn wrong_in(
-        &self,
-        document: Option<&Document>,
-        totals: &Totals,
-    ) -> Vec<(FieldPath, Option<Value>)> {
-        let mut fields = self.show(totals);
-        fields.retain(|(field, right)| {
-            match (document.and_then(|d| field.get(&d.fields)), right) {
-                (Some(found), Some(right)) => found.order(right).is_ne(),
-                (Some(_), None) => true,
-                (None, right) => right.is_some() && totals.members > 0,
-            }
-        });
-        fields
     }
 }

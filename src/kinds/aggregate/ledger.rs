@@ -4,12 +4,13 @@
 //! `backfill` can mend it.
 
 use super::aggregation::{Aggregation, GroupId, Values};
+use super::shown::Facts;
 use super::totals::Totals;
 use crate::Result;
 use crate::event::{DocPath, Document, Version};
 use crate::rule::Board;
 use crate::store::bookkeeping;
-use crate::value::{Fields, Timestamp, Value, fields};
+use crate::value::{FieldPath, Fields, Timestamp, Value, fields};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Group {
@@ -23,6 +24,8 @@ pub(super) struct Group {
     pub joined: Option<Timestamp>,
     /// The latest time at which the target is known to have been there.
     pub existed: Option<Timestamp>,
+    /// The fields of the target whose top-level name data picked, as they were last written.
+    pub picked: Vec<FieldPath>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -42,7 +45,18 @@ impl Group {
             repairs: 0,
             joined: None,
             existed: None,
+            picked: Vec::new(),
         }
+    }
+
+    pub(super) fn facts(&self) -> Facts<'_> {
+        Facts { totals: &self.totals, picked: &self.picked }
+    }
+
+    /// For a group of any generation.
+    pub(super) fn picked(fields: &Fields) -> Vec<FieldPath> {
+        let paths = fields.get("picked").and_then(Value::as_array).into_iter().flatten();
+        paths.filter_map(|path| FieldPath::parse(path.as_str()?).ok()).collect()
     }
 
     pub(super) fn read(rule: &Aggregation, document: Option<&Document>) -> Result<Option<Self>> {
@@ -65,6 +79,7 @@ impl Group {
                 repairs: number("repairs")?,
                 joined: time_in(fields, "joined").and_then(Value::as_timestamp),
                 existed: document.and_then(Self::existed),
+                picked: Self::picked(fields),
             })
         };
         Ok(document.map(bookkeeping::open).transpose()?.and_then(decode))
@@ -100,7 +115,7 @@ impl Group {
     pub(super) fn encode(&self, id: &GroupId, with_target: bool) -> Fields {
         let mut times = fields([("joined", self.joined.into())]);
         times.extend((!with_target).then(|| ("existed".to_owned(), self.existed.into())));
-        bookkeeping::record([
+        let mut record = bookkeeping::record([
             ("target", id.target.as_str().into()),
             ("members", self.totals.members.into()),
             ("totals", self.totals.encode_slots()),
@@ -110,7 +125,12 @@ impl Group {
             ("shownAdditions", self.shown.additions.into()),
             ("repairs", self.repairs.into()),
             ("times", times.into()),
-        ])
+        ]);
+        if !self.picked.is_empty() {
+            let paths: Vec<_> = self.picked.iter().map(ToString::to_string).collect();
+            record.insert("picked".into(), paths.into());
+        }
+        record
     }
 
     /// Where a roll-up starts from: no totals, and what its record says of the target.
@@ -177,7 +197,7 @@ impl Member {
                     time: fields.get("time")?.as_timestamp()?,
                     rank: fields.get("rank")?.as_integer()?,
                 },
-                values: present.then(|| (0..rule.fields.len()).map(value).collect()),
+                values: present.then(|| (0..rule.functions().count()).map(value).collect()),
             })
         };
         Ok(document.map(bookkeeping::open).transpose()?.and_then(decode))

@@ -6,13 +6,15 @@
 //! `backfill` is the same update fed from a scan.
 
 mod aggregation;
+mod formula;
 mod function;
+mod heal;
 mod ledger;
 mod queue;
 mod repair;
 mod rule;
+mod shown;
 mod spec;
-mod sum;
 mod totals;
 
 #[cfg(test)]

@@ -4,10 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::aggregation::{Aggregation, GroupId, MEMBERS, Membership, SHARDS};
+use super::formula::Field;
 use super::function::Function;
+use super::heal;
 use super::ledger::Member;
 use super::queue::{Done, Entry, Job, Origin, Queues, Task, Verdict};
-use crate::event::{DocPath, Kind, Version};
+use crate::event::{DocPath, Document, Kind, Version};
+use crate::expr::Expr;
 use crate::route::{Glob, Pattern, Selection};
 use crate::rule::{
     Creates, Cx, Effect, Fires, Footprint, How, Mode, Outcome, Plan, Report, Rule, Upkeep,
@@ -30,6 +33,35 @@ impl Aggregate {
             Pattern::of(targets.globs().cloned().chain([Glob::Literal(SHARDS.into()), Glob::ANY]));
         let patterns = self.0.shards.map(|_| shards).into_iter().chain([targets]).collect();
         Selection { patterns, excluded: Vec::new() }
+    }
+
+    fn membership(&self, cx: &Cx, document: Option<&Document>) -> Membership {
+        let drawn = Warnings::default();
+        let membership =
+            self.0.membership(document.map(|doc| cx.site.scope(doc, cx.params, &drawn)));
+        cx.warnings.add_about(cx.change.path(), &drawn);
+        membership
+    }
+
+    /// For a change to a source.
+    fn count<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
+        // The old version's failures were reported when it was new.
+        let unheard = Warnings::default();
+        let before = cx.change.before().map(|doc| cx.site.scope(doc, cx.params, &unheard));
+        let (before, after) = (self.0.membership(before), self.membership(cx, cx.change.after()));
+        let all: BTreeSet<_> = before.targets.iter().chain(&after.targets).collect();
+        if all.is_empty() {
+            return Plan::Done(Outcome::Skipped.because("the document is in no group"));
+        }
+        let moved: Vec<_> = all
+            .into_iter()
+            .filter(|t| before.in_group_of(t) != after.in_group_of(t))
+            .cloned()
+            .collect();
+        match moved.is_empty() {
+            true => Plan::Done(Outcome::Unchanged.because("nothing that is counted changed")),
+            false => Plan::run(self.apply(cx, moved, [before, after])),
+        }
     }
 
     async fn apply(
@@ -83,7 +115,7 @@ impl Aggregate {
     ) -> Result<Vec<(GroupId, Done)>> {
         let source = cx.change.path();
         let (document, time) = cx.db().get_at(source, &At::Now).await?;
-        let now = self.0.membership(document.as_ref(), cx.params, &cx.warnings);
+        let now = self.membership(cx, document.as_ref());
         let targets: BTreeSet<_> = targets.into_iter().chain(now.targets.iter().cloned()).collect();
         let task = |target: &_| {
             let member = Member::seen(source, document.as_ref(), time, now.in_group_of(target));
@@ -133,9 +165,8 @@ async fn version(cx: &Cx<'_>) -> Result<Version> {
 }
 
 fn report(results: &[(GroupId, Done)], warnings: &Warnings) -> Report {
-    for (group, done) in results {
-        group.warn_of_oversized(done.oversized.iter().copied(), warnings);
-    }
+    let drawn = results.iter().flat_map(|(_, done)| done.warnings.iter());
+    drawn.for_each(|warning| warnings.add(warning.clone()));
     let with = |verdict| results.iter().filter(move |(_, done)| done.verdict == verdict);
     let targets = |verdict| {
         listed(with(verdict).map(|(group, done)| match done.target_missing {
@@ -168,21 +199,19 @@ fn report(results: &[(GroupId, Done)], warnings: &Warnings) -> Report {
 impl Rule for Aggregate {
     fn footprint(&self, _: &Selection) -> Footprint {
         let rule = &self.0;
-        let shard_count = rule.shards.map(|_| Aggregation::shard_count_field());
-        let sums = rule.fields.iter().any(|(_, function)| matches!(function, Function::Sum { .. }));
+        let sums = |field: &Field| {
+            !field.is_split() && matches!(field.formula.functions[..], [Function::Sum(_)])
+        };
+        let any_field = rule.exprs().any(Expr::reads_update_time).then(FieldPath::default);
         let effect = Effect {
-            fires: Fires::On(rule.reads().cloned().collect()),
+            fires: Fires::On(rule.reads().cloned().chain(any_field).collect()),
             reads: None,
             // Fed its own result, only a sum is sure to keep moving.
-            certain: sums && rule.condition.is_none() && !rule.target.reads_fields(),
+            certain: rule.fields.iter().any(sums)
+                && rule.condition.is_none()
+                && !rule.target.reads_fields(),
             place: Some(self.places()),
-            fields: rule
-                .fields
-                .iter()
-                .map(|(field, _)| field)
-                .chain(&shard_count)
-                .map(|field| Written::any(field, How::Total))
-                .collect(),
+            fields: rule.written().map(|field| Written::any(field, How::Total)).collect(),
             creates: if rule.create_target || rule.shards.is_some() {
                 Creates::IfMissing
             } else {
@@ -191,40 +220,41 @@ impl Rule for Aggregate {
             exclusive: true,
             ..Effect::default()
         };
-        let index = |(index, (_, function)): (usize, &(_, Function))| match function {
-            Function::First(_, direction) => Some(Index {
-                collection: MEMBERS.into(),
-                field: FieldPath::of([Member::value_field(index)]),
-                direction: *direction,
-                group: false,
-            }),
-            _ => None,
+        let index = |(index, function): (usize, &Function)| {
+            let field = FieldPath::of([Member::value_field(index)]);
+            let direction = function.order_of_members()?;
+            Some(Index { collection: MEMBERS.into(), field, direction, group: false })
         };
         Footprint {
             on: Kind::ALL.to_vec(),
+            watches: if rule.heal {
+                Selection::only(rule.target.pattern())
+            } else {
+                Selection::default()
+            },
             effects: vec![effect],
-            indexes: rule.fields.iter().enumerate().filter_map(index).collect(),
+            indexes: rule.functions().enumerate().filter_map(index).collect(),
             reads_board: true,
             ..Footprint::default()
         }
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
-        // The old version's failures were reported when it was new.
-        let before = self.0.membership(cx.change.before(), cx.params, &Warnings::default());
-        let after = self.0.membership(cx.change.after(), cx.params, &cx.warnings);
-        let all: BTreeSet<_> = before.targets.iter().chain(&after.targets).collect();
-        if all.is_empty() {
-            return Plan::Done(Outcome::Skipped.because("the document is in no group"));
-        }
-        let moved: Vec<_> = all
-            .into_iter()
-            .filter(|t| before.in_group_of(t) != after.in_group_of(t))
-            .cloned()
-            .collect();
-        match moved.is_empty() {
-            true => Plan::Done(Outcome::Unchanged.because("nothing that is counted changed")),
-            false => Plan::run(self.apply(cx, moved, [before, after])),
+        let is_source = !self.0.heal || cx.site.route.source.contains(cx.change.path());
+        let (count, mend) = (is_source.then(|| self.count(cx)), heal::plan(&self.0, cx));
+        match (count, mend) {
+            (Some(Plan::Run(count)), Some(Plan::Run(mend))) => Plan::run(async {
+                let (count, mend) = (count.await?, mend.await?);
+                Ok(if mend.outcome == Outcome::Applied && count.outcome != Outcome::Applied {
+                    mend
+                } else {
+                    count
+                })
+            }),
+            (_, Some(plan @ Plan::Run(_))) | (Some(plan), _) | (_, Some(plan)) => plan,
+            (None, None) => {
+                Plan::Done(Outcome::Skipped.because("the target is gone; its totals are kept"))
+            }
         }
     }
 

@@ -6,11 +6,13 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::aggregation::{Aggregation, GROUPS, MEMBERS};
-use super::function::Function;
+use super::formula::{Field, Formula};
 use super::rule::Aggregate;
+use super::totals::Totals;
 use crate::base::text::squeezed;
+use crate::expr::FieldName;
+use crate::route::Glob;
 use crate::rule::{Compiler, Requirements, Rule, Settings, Spec};
-use crate::value::FieldPath;
 
 const MAX_SHARDS: u32 = 500;
 
@@ -18,7 +20,7 @@ const REQUIRES: Requirements = Requirements {
     expiring: &[MEMBERS],
     unindexed: &[
         (GROUPS, "*"),
-        // A member's values keep their indexes, which find the next `min` or `max`.
+        // A member's values keep their indexes, which find the next `min`, `max` or `top`.
         (MEMBERS, "v"),
         (MEMBERS, "source"),
         (MEMBERS, "target"),
@@ -44,6 +46,8 @@ macro_rules! spec {
             create_target: Option<bool>,
             /// Spreads a busy target over this many documents.
             shards: Option<u32>,
+            /// Whether a target that is created or overwritten gets its fields at once.
+            heal: bool,
             $($own)*
         }
 
@@ -54,6 +58,7 @@ macro_rules! spec {
                     condition: self.r#where.as_deref(),
                     create_target: self.create_target.unwrap_or(true),
                     shards: self.shards,
+                    heal: self.heal,
                 }
             }
         }
@@ -82,8 +87,8 @@ impl Spec for CounterSpec {
     const REQUIRES: Requirements = REQUIRES;
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
-        let field = compiler.field("field", self.field.as_deref().unwrap_or("count"));
-        let fields = field.map(|field| (field, (Function::Count, "count()".to_owned())));
+        let field = compiler.field_name("field", self.field.as_deref().unwrap_or("count"));
+        let fields = field.map(|field| (field, (Formula::count(), "count()".to_owned())));
         self.grouping().compile(compiler, fields.into_iter().collect())
     }
 }
@@ -94,7 +99,7 @@ impl Spec for AggregateSpec {
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         let fields = compiler.settings("fields", &self.fields, |text, names| {
-            Ok((Function::parse(text, names)?, squeezed(text)))
+            Ok((Formula::parse(text, names)?, squeezed(text)))
         });
         self.grouping().compile(compiler, fields)
     }
@@ -105,28 +110,17 @@ struct Grouping<'a> {
     condition: Option<&'a str>,
     create_target: bool,
     shards: Option<u32>,
+    heal: bool,
 }
 
 impl Grouping<'_> {
     fn compile(
         self,
         compiler: &mut Compiler,
-        fields: Vec<(FieldPath, (Function, String))>,
+        fields: Vec<(FieldName, (Formula, String))>,
     ) -> Option<Box<dyn Rule>> {
-        let Self { create_target, shards, .. } = self;
-        if shards.is_some_and(|shards| !(1..=MAX_SHARDS).contains(&shards)) {
-            compiler.error(&["shards"], format!("`shards` must be from 1 to {MAX_SHARDS}"));
-        }
-        for (field, (function, _)) in fields.iter().filter(|_| shards.is_some()) {
-            if !function.adds_up() {
-                compiler.error(&["shards"], format!("`{field}` cannot be sharded, as only count, sum and avg add up; give it a rule of its own"));
-            } else if field.overlaps(&Aggregation::shard_count_field()) {
-                compiler.error(
-                    &["shards"],
-                    "a sharded rule writes `num_shards` itself; use another field",
-                );
-            }
-        }
+        let Self { create_target, shards, heal, .. } = self;
+        // Not `heal`, which changes no total.
         let grouping = [
             "aggregate".to_owned(),
             self.target.to_owned(),
@@ -137,14 +131,64 @@ impl Grouping<'_> {
         let functions =
             fields.iter().flat_map(|(field, (_, text))| [field.to_string(), text.clone()]);
         let generation = compiler.generation(grouping.into_iter().chain(functions));
+        let fields: Vec<_> =
+            fields.into_iter().map(|(name, (formula, _))| Field { name, formula }).collect();
+        for Field { name, .. } in fields.iter().filter(|f| f.is_split() && !f.formula.adds_up()) {
+            compiler.error(&["fields"], format!("`{name}` has a placeholder, which splits only count, countIf, sum and avg; put it in `target` instead"));
+        }
+        if let Some(shards) = shards {
+            check_shards(compiler, shards, &fields);
+        }
+        let condition = compiler.condition("where", self.condition);
+        let target = compiler.target(self.target)?;
+        if heal && !target.names_its_collection() {
+            compiler.warn(&["heal"], format!("`{}` names no collection, so `heal` reads for every new document that could be a target, and gives none its zeros", self.target));
+        }
         Some(Box::new(Aggregate(Arc::new(Aggregation {
             filing: compiler.filing.clone(),
             generation,
-            condition: compiler.condition("where", self.condition),
-            target: compiler.target(self.target)?,
-            fields: fields.into_iter().map(|(field, (function, _))| (field, function)).collect(),
+            condition,
+            target,
             create_target,
             shards,
+            heal,
+            has_splits: fields.iter().any(Field::is_split),
+            reads_target: fields.iter().any(|field| shares_its_map(field, &fields)),
+            room: Totals::empty(&fields).room(),
+            fields,
         }))))
     }
+}
+
+fn check_shards(compiler: &mut Compiler, shards: u32, fields: &[Field]) {
+    if !(1..=MAX_SHARDS).contains(&shards) {
+        compiler.error(&["shards"], format!("`shards` must be from 1 to {MAX_SHARDS}"));
+    }
+    for field @ Field { name, formula } in fields {
+        let problem = if !formula.adds_up() {
+            format!(
+                "`{name}` cannot be sharded, as only count, countIf, sum and avg add up; give it a rule of its own"
+            )
+        } else if shares_its_map(field, fields) {
+            format!(
+                "`{name}` can be sharded only with a map to itself, as `votes.{{doc.option}}` has"
+            )
+        } else if name.pattern().touches(&Aggregation::shard_count_field()) {
+            "a sharded rule writes `num_shards` itself; use another field".into()
+        } else {
+            continue;
+        };
+        compiler.error(&["shards"], problem);
+    }
+}
+
+/// Whether it is split, and the map that holds its keys may hold anything else.
+fn shares_its_map(field: &Field, all: &[Field]) -> bool {
+    let (pattern, root) = (field.name.pattern(), field.name.pattern().root());
+    let is_whole = pattern.0.iter().skip(root.names().len()).all(|glob| *glob == Glob::ANY);
+    let mut others = all.iter().filter(|other| !std::ptr::eq(*other, field));
+    field.is_split()
+        && (pattern.is_open()
+            || !is_whole
+            || others.any(|other| other.name.pattern().touches(&root)))
 }

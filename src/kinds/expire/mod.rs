@@ -8,14 +8,14 @@ use serde::Deserialize;
 
 use crate::Result;
 use crate::event::{Document, Kind};
-use crate::expr::{Expr, Scope};
-use crate::route::{Captures, Selection};
+use crate::expr::{Expr, FieldName, Scope};
+use crate::route::Selection;
 use crate::rule::{
     Compiler, Cx, Effect, Footprint, How, Outcome, Plan, Progress, Requirements, Rule, Settings,
     Site, Spec, Warnings, Written, follow,
 };
 use crate::store::{Edits, Scan};
-use crate::value::{FieldPath, Timestamp, Value};
+use crate::value::{FieldPath, FieldSet, Timestamp, Value};
 
 /// Sets fields once a document's time has come. Applied by `afterwrite sweep`.
 #[derive(Default, Deserialize, JsonSchema)]
@@ -34,10 +34,14 @@ impl Spec for ExpireSpec {
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         let fields = compiler.settings("set", &self.set, Expr::parse);
-        let reads_itself = |expr: &Expr| {
-            expr.fields().any(|read| fields.iter().any(|(field, _)| field.overlaps(read)))
+        let is_set = |read: &FieldPath| {
+            let mut patterns = fields.iter().map(|(name, _)| name.pattern());
+            patterns.any(|pattern| !pattern.is_open() && pattern.touches(read))
         };
-        if let Some((field, _)) = fields.iter().find(|(_, expr)| reads_itself(expr)) {
+        let reads_itself = |expr: &Expr| expr.reads_update_time() || expr.fields().any(is_set);
+        let is_restless =
+            |(name, expr): &&(FieldName, Expr)| name.exprs().chain([expr]).any(reads_itself);
+        if let Some((field, _)) = fields.iter().find(is_restless) {
             compiler.error(&["set"], format!("`{field}` reads what the rule sets, so each sweep would change it again; read another field"));
         }
         Some(Box::new(Expire { at: compiler.field("at", &self.at)?, fields }))
@@ -46,7 +50,7 @@ impl Spec for ExpireSpec {
 
 struct Expire {
     at: FieldPath,
-    fields: Vec<(FieldPath, Expr)>,
+    fields: Vec<(FieldName, Expr)>,
 }
 
 impl Expire {
@@ -54,27 +58,31 @@ impl Expire {
         self.at.get(&document.fields).and_then(Value::as_timestamp).is_some_and(|at| at <= now)
     }
 
-    fn edits(
-        &self,
-        document: &Document,
-        params: &Captures,
-        now: Timestamp,
-        warnings: &Warnings,
-    ) -> Edits {
-        let edit = |(field, expr): &(FieldPath, Expr)| {
-            let value = warnings
-                .check(format_args!("set.{field}"), expr.eval(&Scope::of(document, params)))?;
-            follow::edit(document, field, Some(value))
-        };
-        self.fields.iter().filter(|_| self.is_due(document, now)).filter_map(edit).collect()
+    fn edits(&self, scope: &Scope, now: Timestamp) -> Edits {
+        let (mut edits, mut taken) = (Edits::new(), FieldSet::default());
+        let exprs = || self.fields.iter().flat_map(|(name, expr)| name.exprs().chain([expr]));
+        for (name, expr) in self.fields.iter().filter(|_| self.is_due(scope.doc, now)) {
+            let value = scope.warnings.check(format_args!("set.{name}"), expr.eval(scope));
+            for field in name.fields("set", scope).iter().filter(|_| value.is_some()) {
+                let mut read = exprs().flat_map(Expr::fields).chain([&self.at]);
+                if name.literal().is_none() && read.any(|read| read.overlaps(field))
+                    || !taken.add(field)
+                {
+                    scope.warnings.add(name.in_use("set"));
+                } else {
+                    edits.extend(follow::edit(scope.doc, field, value.clone()));
+                }
+            }
+        }
+        edits
     }
 }
 
 #[async_trait]
 impl Rule for Expire {
     fn footprint(&self, source: &Selection) -> Footprint {
-        let fields = self.fields.iter().map(|(path, expr)| Written {
-            path: path.clone(),
+        let fields = self.fields.iter().map(|(name, expr)| Written {
+            path: name.pattern().clone(),
             how: How::Set,
             constant: expr.constant(),
         });
@@ -90,8 +98,7 @@ impl Rule for Expire {
 
     /// A sweep reads only the times since the last, so it has to be told of one that is earlier.
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
-        let (document, time) = (cx.change.document(), cx.change.time());
-        if self.edits(document, cx.params, time, &cx.warnings).is_empty() {
+        if self.edits(&cx.scope(), cx.change.time()).is_empty() {
             return Plan::Done(Outcome::Skipped.because("applied by `sweep`"));
         }
         Plan::run(async {

@@ -96,12 +96,12 @@ pub(super) async fn run(
 impl Needs for Sweep<'_> {
     async fn of(
         &self,
-        _: &Survey<'_>,
+        survey: &Survey<'_>,
         document: &Document,
         params: &Captures,
         warnings: &Warnings,
     ) -> Result<Edits> {
-        Ok(self.rule.edits(document, params, self.now, warnings))
+        Ok(self.rule.edits(&survey.site.scope(document, params, warnings), self.now))
     }
 }
 

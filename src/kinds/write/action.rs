@@ -1,9 +1,12 @@
 //! What a write rule does to one field.
 
-use crate::expr::{Expr, Scope, Syntax, Vocabulary};
+use crate::expr::{Expr, Scope, Syntax, Types, Vocabulary};
 use crate::rule::How;
 use crate::store::Edit;
 use crate::value::Value;
+
+/// How many items one `arrayUnion` or `arrayRemove` takes.
+const MAX_ITEMS: usize = 10_000;
 
 pub(super) enum Action {
     Set(Expr),
@@ -12,73 +15,111 @@ pub(super) enum Action {
     Increment(Expr),
     ArrayUnion(Vec<Expr>),
     ArrayRemove(Vec<Expr>),
+    /// A `? :` with a transform in a branch.
+    Either(Expr, Box<[Action; 2]>),
 }
 
 impl Action {
     pub(super) fn parse(text: &str, vocabulary: &Vocabulary) -> Result<Self, String> {
-        let syntax = Syntax::parse(text)?;
+        Self::compile(&Syntax::parse(text, vocabulary)?, vocabulary)
+    }
+
+    fn compile(syntax: &Syntax, vocabulary: &Vocabulary) -> Result<Self, String> {
         let (name, args) = syntax.call().unwrap_or_default();
         let each = || args.iter().map(|arg| arg.compile(vocabulary)).collect::<Result<_, _>>();
         match (name, &args[..]) {
             ("deleteField", []) => Ok(Self::Delete),
             ("serverTimestamp", []) => Ok(Self::ServerTimestamp),
-            ("increment", [by]) => by.compile(vocabulary).map(Self::Increment),
+            ("increment", [by]) => {
+                by.compile(vocabulary)?.giving(Types::NUMBER, "`increment`").map(Self::Increment)
+            }
             ("arrayUnion", [_, ..]) => each().map(Self::ArrayUnion),
             ("arrayRemove", [_, ..]) => each().map(Self::ArrayRemove),
             ("deleteField" | "serverTimestamp", _) => Err(format!("`{name}()` takes no argument")),
             ("increment", _) => Err("`increment` takes one number, as in `increment(1)`".into()),
             ("arrayUnion" | "arrayRemove", _) => Err(format!("`{name}` takes one or more items")),
+            (Syntax::CONDITIONAL, [condition, a, b]) => {
+                match [Self::compile(a, vocabulary)?, Self::compile(b, vocabulary)?] {
+                    [Self::Set(_), Self::Set(_)] => syntax.compile(vocabulary).map(Self::Set),
+                    both => {
+                        Ok(Self::Either(condition.compile(vocabulary)?.condition()?, both.into()))
+                    }
+                }
+            }
             _ => syntax.compile(vocabulary).map(Self::Set),
         }
     }
 
-    pub(super) fn edit(&self, scope: &Scope) -> Result<Edit, String> {
-        let each = || self.exprs().iter().map(|expr| expr.eval(scope)).collect::<Result<_, _>>();
-        match self {
-            Self::Set(expr) => expr.eval(scope).map(Edit::Set),
-            Self::Delete => Ok(Edit::Delete),
-            Self::ServerTimestamp => Ok(Edit::ServerTimestamp),
+    /// `None` for an array transform that has no items.
+    pub(super) fn edit(&self, scope: &Scope) -> Result<Option<Edit>, String> {
+        Ok(match self {
+            Self::Set(expr) => Some(Edit::Set(expr.eval(scope)?)),
+            Self::Delete => Some(Edit::Delete),
+            Self::ServerTimestamp => Some(Edit::ServerTimestamp),
             Self::Increment(by) => match by.eval(scope)? {
-                by @ (Value::Integer(_) | Value::Double(_)) => Ok(Edit::Increment(by)),
-                other => Err(format!("`increment` takes a number, not {}", other.type_name())),
+                by @ (Value::Integer(_) | Value::Double(_)) => Some(Edit::Increment(by)),
+                other => {
+                    return Err(format!("`increment` takes a number, not {}", other.type_name()));
+                }
             },
-            Self::ArrayUnion(_) => each().map(Edit::ArrayUnion),
-            Self::ArrayRemove(_) => each().map(Edit::ArrayRemove),
-        }
+            Self::ArrayUnion(exprs) => items(exprs, scope)?.map(Edit::ArrayUnion),
+            Self::ArrayRemove(exprs) => items(exprs, scope)?.map(Edit::ArrayRemove),
+            Self::Either(condition, both) => {
+                both[usize::from(!condition.holds(scope)?)].edit(scope)?
+            }
+        })
     }
 
-    pub(super) fn exprs(&self) -> &[Expr] {
+    pub(super) fn exprs(&self) -> Vec<&Expr> {
         match self {
-            Self::Set(expr) | Self::Increment(expr) => std::slice::from_ref(expr),
-            Self::ArrayUnion(exprs) | Self::ArrayRemove(exprs) => exprs,
-            Self::Delete | Self::ServerTimestamp => &[],
+            Self::Set(expr) | Self::Increment(expr) => vec![expr],
+            Self::ArrayUnion(exprs) | Self::ArrayRemove(exprs) => exprs.iter().collect(),
+            Self::Delete | Self::ServerTimestamp => Vec::new(),
+            Self::Either(condition, both) => {
+                [vec![condition], both[0].exprs(), both[1].exprs()].concat()
+            }
         }
     }
 
-    /// Whether a late change could overwrite what a newer one wrote.
+    /// Whether it could do something else for another change.
     pub(super) fn varies(&self) -> bool {
-        matches!(self, Self::Set(expr) if expr.varies())
+        self.exprs().into_iter().any(Expr::varies)
     }
 
-    pub(super) fn how(&self) -> How {
+    /// Each way in which it may write, with the only value that it ever sets that way.
+    pub(super) fn ways(&self) -> Vec<(How, Option<Value>)> {
         match self {
-            Self::Set(_) | Self::Delete | Self::ServerTimestamp => How::Set,
-            Self::Increment(_) => How::Increment,
-            Self::ArrayUnion(_) => How::Union,
-            Self::ArrayRemove(_) => How::Remove,
+            Self::Set(expr) => vec![(How::Set, expr.constant())],
+            Self::Delete | Self::ServerTimestamp => vec![(How::Set, None)],
+            Self::Increment(_) => vec![(How::Increment, None)],
+            Self::ArrayUnion(_) => vec![(How::Union, None)],
+            Self::ArrayRemove(_) => vec![(How::Remove, None)],
+            Self::Either(_, both) => both.iter().flat_map(Self::ways).collect(),
         }
     }
 
-    /// Whether it changes the field every time, even when the document has not changed.
+    /// Whether it can change the field every time, even when the document has not changed.
     pub(super) fn is_restless(&self) -> bool {
-        matches!(self, Self::ServerTimestamp | Self::Increment(_))
-            || self.exprs().iter().any(|expr| expr.reads_event(&["id", "key", "time"]))
-    }
-
-    pub(super) fn constant(&self) -> Option<Value> {
         match self {
-            Self::Set(expr) => expr.constant(),
-            _ => None,
+            Self::ServerTimestamp | Self::Increment(_) => true,
+            Self::Either(_, both) => both.iter().any(Self::is_restless),
+            _ => false,
         }
+    }
+}
+
+/// A list gives its items, and a missing field none. Only `null` itself is that item.
+fn items(exprs: &[Expr], scope: &Scope) -> Result<Option<Vec<Value>>, String> {
+    let mut items = Vec::new();
+    for expr in exprs {
+        match expr.eval(scope)? {
+            Value::Null if expr.varies() => {}
+            value => items.extend(value.into_items()),
+        }
+    }
+    match items.len() {
+        0 => Ok(None),
+        1..=MAX_ITEMS => Ok(Some(items)),
+        _ => Err(format!("an array transform takes up to {MAX_ITEMS} items")),
     }
 }

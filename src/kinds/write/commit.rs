@@ -41,7 +41,7 @@ impl Planned {
 
         let assumed = if cx.change.kind() == Kind::Created { &[] } else { &marks[..] };
         let first = [assumed, &inherited].concat();
-        let (mut found, ()) =
+        let (mut found, _) =
             try_join(read(cx, &first), recall(cx, &mut targets, |target| target.compares)).await?;
         let (mut conflicts, mut turn) = (Conflicts::default(), None);
         loop {
@@ -79,7 +79,10 @@ impl Planned {
                 target.creation == Creation::UnlessDeletedSince
                     && found.get(&target.path) == Some(&None)
             };
-            recall(cx, &mut targets, may_be_deleted).await?;
+            // A change's time may be too late by a little, and the target created since the read.
+            if recall(cx, &mut targets, may_be_deleted).await? {
+                found = read(cx, &all).await?;
+            }
         }
     }
 
@@ -109,20 +112,22 @@ async fn read(cx: &Cx<'_>, paths: &[DocPath]) -> Result<Found> {
     Ok(paths.iter().cloned().zip(cx.db().get_all(paths, &At::Now).await?.items).collect())
 }
 
-/// Reads the `wanted` targets as they were when the change was made.
+/// Reads the `wanted` targets as they were when the change was made, and says if any was there.
 async fn recall(
     cx: &Cx<'_>,
     targets: &mut [Target<'_>],
     wanted: impl Fn(&Target) -> bool,
-) -> Result {
+) -> Result<bool> {
     let unread = targets.iter_mut().filter(|t| matches!(t.then, Then::Unread) && wanted(t));
     let unread: Vec<_> = unread.collect();
     let paths: Vec<_> = unread.iter().map(|target| target.path.clone()).collect();
     let mut found = cx.db().recall(&paths, latest_time(cx.change)).await?.into_iter().flatten();
+    let mut any_existed = false;
     for target in unread {
         target.then = found.next().map_or(Then::Forgotten, Then::Was);
+        any_existed |= matches!(target.then, Then::Was(Some(_)));
     }
-    Ok(())
+    Ok(any_existed)
 }
 
 /// The emulator gives a delete's time in whole seconds, so it may be up to one later.

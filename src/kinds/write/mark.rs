@@ -14,6 +14,8 @@ use crate::value::{FieldPath, Timestamp, Value};
 
 /// In place of a digest: only Firestore knows what was written.
 const UNKNOWN: &str = "?";
+/// Names that come from data have no end, so past this the oldest entries go.
+const MAX_BYTES: usize = 256 << 10;
 
 pub(super) fn of_target(target: &DocPath) -> DocPath {
     DocPath::bookkeeping("writes").child(EVENTS, &hash::id([target.as_str()]))
@@ -72,6 +74,29 @@ struct Stored {
     latest: Vec<Entry>,
     /// Whether the target was there when this was written.
     existed: bool,
+    /// The latest change whose entry was dropped for room.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    forgotten: Option<Timestamp>,
+}
+
+impl Stored {
+    fn make_room(&mut self) {
+        let size = |entry: &Entry| {
+            entry.field.names().iter().map(|name| name.len() + 3).sum::<usize>()
+                + entry.cause.document.len()
+                + 150
+        };
+        let mut total: usize = self.latest.iter().map(size).sum();
+        // They are in the order in which they were recorded.
+        self.latest.retain(|entry| {
+            let is_kept = total <= MAX_BYTES;
+            if !is_kept {
+                total -= size(entry);
+                self.forgotten = self.forgotten.max(Some(entry.cause.changed_at));
+            }
+            is_kept
+        });
+    }
 }
 
 pub(super) struct Mark {
@@ -139,6 +164,11 @@ impl Mark {
         self.written >= Some(since) && self.about(field).any(stands)
     }
 
+    /// Whether a newer change to that field may have been dropped for room.
+    pub(super) fn has_forgotten(&self, field: &FieldPath, change: &Change) -> bool {
+        self.stored.forgotten > Some(change.time()) && self.about(field).next().is_none()
+    }
+
     pub(super) fn saw_target_since(&self, time: Timestamp) -> bool {
         self.stored.existed && self.written >= Some(time)
     }
@@ -169,10 +199,11 @@ impl Mark {
     }
 
     /// The write that stores what was recorded, if anything was.
-    pub(super) fn into_write(self, existed: bool, now: Timestamp) -> Result<Option<Write>> {
+    pub(super) fn into_write(mut self, existed: bool, now: Timestamp) -> Result<Option<Write>> {
         if !self.is_changed {
             return Ok(None);
         }
+        self.stored.make_room();
         let fields = bookkeeping::encode(&Stored { existed, ..self.stored })?;
         Ok(Some(Write::set(self.path, bookkeeping::expiring(fields, now)).only_if(self.guard)))
     }

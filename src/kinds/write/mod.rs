@@ -2,6 +2,7 @@
 
 mod action;
 mod commit;
+mod content;
 mod mark;
 mod target;
 
@@ -12,17 +13,15 @@ use crate::event::{DocPath, Kind};
 use crate::expr::{Expr, Template};
 use crate::route::Selection;
 use crate::rule::once::{Act, Inputs, Occasion, On};
-use crate::rule::{Compiler, Creates, Cx, Effect, Outcome, Plan, Rule, Settings, Spec, Written};
+use crate::rule::{Compiler, Creates, Cx, Effect, Outcome, Plan, Rule, Settings, Spec};
 use crate::store::Edit;
-use crate::value::FieldPath;
-use action::Action;
 use commit::Planned;
+use content::Content;
 use target::{Creation, Step};
 
 /// Makes a write, once per change.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-#[schemars(extend("required" = ["set"]))]
 pub(super) struct WriteSpec {
     on: Option<On>,
     /// A condition on the change.
@@ -34,6 +33,8 @@ pub(super) struct WriteSpec {
     create_target: Option<bool>,
     /// An expression for each field, such as set.edits = "increment(1)".
     set: Settings,
+    /// A map of fields to write under those of `set`, such as "doc.pick(['title'])".
+    data: Option<String>,
 }
 
 impl Spec for WriteSpec {
@@ -44,7 +45,7 @@ impl Spec for WriteSpec {
         Some(Occasion::compile(compiler, self.on, self.when.as_deref()).then(WriteRule {
             target: self.target.and_then(|text| compiler.target(&text)),
             create_target: self.create_target,
-            fields: compiler.settings("set", &self.set, Action::parse),
+            content: Content::compile(compiler, self.data.as_deref(), &self.set),
         }))
     }
 }
@@ -52,13 +53,13 @@ impl Spec for WriteSpec {
 struct WriteRule {
     target: Option<Template>,
     create_target: Option<bool>,
-    fields: Vec<(FieldPath, Action)>,
+    content: Content,
 }
 
 impl WriteRule {
     fn exprs(&self) -> impl Iterator<Item = &Expr> {
         let in_target = self.target.iter().flat_map(Template::exprs);
-        self.fields.iter().flat_map(|(_, action)| action.exprs()).chain(in_target)
+        self.content.exprs().chain(in_target)
     }
 
     /// Whether each change has a target to itself.
@@ -93,23 +94,20 @@ fn takes_away(step: &Step) -> bool {
 
 impl Act for WriteRule {
     fn effect(&self, source: &Selection) -> Option<Effect> {
-        let restless =
-            self.target_is_fresh() || self.fields.iter().any(|(_, action)| action.is_restless());
+        let restless = self.target_is_fresh()
+            || self.content.is_restless()
+            || self.exprs().any(Expr::reads_update_time);
         let reads = self.exprs().flat_map(Expr::fields).cloned();
-        let written = |(path, action): &(FieldPath, Action)| Written {
-            path: path.clone(),
-            how: action.how(),
-            constant: action.constant(),
-        };
         Some(Effect {
             reads: (!restless).then(|| reads.collect()),
-            certain: !self.target.as_ref().is_some_and(Template::reads_fields),
+            certain: self.content.is_certain()
+                && !self.target.as_ref().is_some_and(Template::reads_fields),
             place: Some(
                 self.target
                     .as_ref()
                     .map_or_else(|| source.clone(), |t| Selection::only(t.pattern())),
             ),
-            fields: self.fields.iter().map(written).collect(),
+            fields: self.content.written().to_vec(),
             creates: match (&self.target, self.create_target) {
                 (None, _) | (_, Some(false)) => Creates::Never,
                 _ if self.target_is_fresh() => Creates::Always,
@@ -133,11 +131,7 @@ impl Act for WriteRule {
         if targets.is_empty() {
             return Plan::Done(Outcome::Skipped.because("there is no document to write"));
         }
-        let step = |(field, action): &(FieldPath, Action)| {
-            let edit = cx.warnings.check(format_args!("set.{field}"), action.edit(&cx.scope()))?;
-            Some(Step { field: field.clone(), edit, how: action.how(), varies: action.varies() })
-        };
-        let steps: Vec<_> = self.fields.iter().filter_map(step).collect();
+        let steps = self.content.steps(&cx.scope());
         if steps.is_empty() {
             return Plan::Done(Outcome::Skipped.because("no field has a value"));
         }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::mark::{self, Mark};
 use crate::Result;
 use crate::event::{DocPath, Document};
-use crate::rule::{Board, Cx, How};
+use crate::rule::{Board, Claim, Cx, How};
 use crate::store::{Edit, Guard, Write};
 use crate::value::{FieldPath, Timestamp, Value};
 
@@ -16,6 +16,10 @@ pub(super) struct Step {
     pub how: How,
     /// Whether the rule could write something else there for another change.
     pub varies: bool,
+    /// The other ways in which the rule could write there.
+    pub other_ways: Vec<How>,
+    /// Whether data picked its top-level field, which `check` could then not compare with others'.
+    pub is_picked: bool,
 }
 
 impl Step {
@@ -93,8 +97,9 @@ impl<'a> Target<'a> {
             let others = board.generations().filter(|(other, _)| *other != id && !is_fresh);
             let others = others.flat_map(|(_, other)| other.claims());
             let ways =
-                others.filter(|claim| claim.touches(&path, &step.field)).map(|claim| claim.how);
-            let ways: Vec<_> = ways.collect();
+                others.filter(|claim| claim.may_touch(&path, &step.field)).map(|claim| claim.how);
+            let own = step.other_ways.iter().copied().filter(|_| !is_fresh);
+            let ways: Vec<_> = ways.chain(own).collect();
             let crosses = |a, b| step.how == a && ways.contains(&b);
             Order {
                 of_field: step.varies && !is_fresh
@@ -102,6 +107,16 @@ impl<'a> Target<'a> {
                     || step.how == How::Set && !ways.is_empty(),
                 of_items: crosses(How::Union, How::Remove) || crosses(How::Remove, How::Union),
             }
+        };
+        let is_free = |step: &&Step| {
+            let mut claims = board.claims_since(cx.db().now());
+            let keeps = |claim: &Claim| claim.how.is_kept() && claim.touches(&path, &step.field);
+            let is_kept = step.is_picked && claims.any(keeps);
+            if is_kept {
+                let field = &step.field;
+                cx.warnings.add(format!("`{field}` of `{path}` is left to the rule that keeps it"));
+            }
+            !is_kept
         };
         let is_source = path == *cx.change.path() && !cx.is_sample();
         let began = board.generation(id).and_then(|generation| generation.began);
@@ -114,7 +129,7 @@ impl<'a> Target<'a> {
             compares: !is_fresh
                 && !cx.is_sample()
                 && steps.iter().any(|step| overwrites(&step.edit, is_source)),
-            steps: steps.iter().map(|step| (step, order(step))).collect(),
+            steps: steps.iter().filter(is_free).map(|step| (step, order(step))).collect(),
             inherits: !is_fresh && steps.iter().any(|s| s.varies) && Some(cx.change.time()) < began,
             path,
         }
@@ -171,6 +186,10 @@ impl<'a> Target<'a> {
             let (field, adds) = (&step.field, step.how != How::Set);
             if outdated && step.varies || order.of_field && mark.outdates(field, adds, cx.change) {
                 continue;
+            }
+            if order.of_field && mark.has_forgotten(field, cx.change) {
+                let why = "too many other fields have been written since to tell what is newer";
+                cx.warnings.add(format!("a field of `{}` may be wrong: {why}", self.path));
             }
             let mut edit = step.edit.clone();
             if let (Edit::ArrayUnion(items) | Edit::ArrayRemove(items), true) =

@@ -8,6 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::event::DocPath;
+use crate::route::Selection;
 use crate::rule::{Claim, How, Outline};
 use crate::store::bookkeeping::Id;
 use crate::value::{FieldPath, Timestamp};
@@ -202,6 +203,30 @@ impl Board {
             rival.outline.is_none() || rival.claims().any(|claim| claim.touches(document, field))
         };
         self.mode(id) == Mode::Superseded && self.holders(id).any(has_it)
+    }
+
+    /// Whether a rule that is no rival of this one, such as another service's, writes one of these.
+    pub(crate) fn is_anothers<'a>(
+        &self,
+        id: Id,
+        source: &Selection,
+        document: &DocPath,
+        fields: impl IntoIterator<Item = &'a FieldPath> + Clone,
+    ) -> bool {
+        let is_rival = |other| self.rivals(id).any(|(rival, _)| rival == other);
+        // What is gone, and counted the same documents, was most likely this rule's forerunner.
+        let is_former = |other: &Generation| {
+            other.is_absent() && other.outline.as_ref().is_some_and(|o| o.source.overlaps(source))
+        };
+        let touches =
+            |claim: &Claim| fields.clone().into_iter().any(|f| claim.touches(document, f));
+        self.generations().any(|(other, found)| {
+            found.held
+                && other != id
+                && found.claims().any(touches)
+                && !is_rival(other)
+                && !is_former(found)
+        })
     }
 
     /// The claims of every rule that may have been at work at `time`, or since.

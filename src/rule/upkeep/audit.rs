@@ -48,6 +48,13 @@ impl Check {
     }
 }
 
+/// What a `verify` saw that is not wrong.
+pub(crate) struct Remarks {
+    pub notes: Vec<String>,
+    /// How many documents are left out of some value, wholly or in part.
+    pub left_out: usize,
+}
+
 pub(crate) struct Audit<'a> {
     pub site: Site<'a>,
     pub check: Check,
@@ -80,8 +87,9 @@ impl<'a> Audit<'a> {
         Ok(Self { site, check, board, left, notes, snapshot: None, patience, sink, progress })
     }
 
-    pub(crate) fn into_notes(self) -> Vec<String> {
-        self.notes.take().into_iter().chain(self.left.message()).collect()
+    pub(crate) fn into_remarks(self) -> Remarks {
+        let notes = self.notes.take().into_iter().chain(self.left.message()).collect();
+        Remarks { notes, left_out: self.notes.documents() }
     }
 
     /// One snapshot serves many pages, so that the wait for events is paid once.

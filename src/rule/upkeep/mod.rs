@@ -10,7 +10,7 @@ use async_trait::async_trait;
 
 use crate::Result;
 
-pub(crate) use audit::{Audit, Check, Finding};
+pub(crate) use audit::{Audit, Check, Finding, Remarks};
 pub(crate) use listing::{Listing, Position, START_SCAN_LIMIT, is_small};
 pub(crate) use run::{Options, Run, Summary};
 

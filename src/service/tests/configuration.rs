@@ -56,12 +56,67 @@ fn a_mistake_is_reported_once_with_its_line_and_a_fix() {
 fn aggregate_functions_are_checked() {
     for (field, fix) in [
         ("fields.a = 'agv(doc.n)'", "did you mean `avg`?"),
-        ("fields.a = 'sum(doc.n) * 2'", "arithmetic goes inside"),
-        ("fields.a = 'round(count(), 2)'", "a sum or an average"),
+        ("fields.a = 'sum(doc.n) * doc.m'", "goes inside one"),
+        ("fields.a = '1 + 2'", "needs a function"),
+        ("fields.a = 'count() / 0'", "divides by zero"),
+        ("fields.a = 'round(distinct(doc.n), 2)'", "take count, countIf, sum"),
+        ("fields.a = 'round(count(), 16)'", "0 to 15 digits"),
+        ("fields.a = 'sum(doc.n > 1)'", "`countIf(…)`"),
+        ("fields.a = 'sum(params.post)'", "`double(…)`"),
+        ("fields.a = 'sum(count())'", "outside any other function"),
+        ("fields.a = 'countIf(doc.a.size())'", "takes a boolean"),
+        ("fields.a = 'top(doc.n, meta.id, doc.n)'", "from 1 to 1000"),
+        ("fields.a = 'maxBy(doc.n)'", "a value and a rank"),
+        ("fields.'a.{doc.k}' = 'max(doc.n)'", "splits only count"),
+        ("fields.'a.{doc.k' = 'count()'", "unclosed `{`"),
+        ("fields.'a.{doc}' = 'count()'", "not a map"),
+        ("fields.'a.{doc.k}' = 'count()'\nfields.a = 'count()'", "overlap"),
+        ("shards = 2\nfields.'a.{doc.k}.n' = 'count()'", "a map to itself"),
+        ("vars.a = 'vars.a + 1'\nfields.n = 'sum(vars.a)'", "uses itself"),
+        ("vars.a = 'dco.n'\nfields.n = 'sum(vars.a)'", "did you mean `doc`?"),
+        ("fields.n = 'sum(vars.totl)'\nvars.total = '1'", "did you mean `total`?"),
+        ("fields.n = 'sum(doc.a.map(doc, vars.n))'\nvars.n = 'doc.n'", "rename it"),
         ("shards = 2\nfields.a = 'min(doc.n)'", "cannot be sharded"),
     ] {
         assert_only(&(COUNTER.replace("counter", "aggregate") + field), "4: error", fix);
     }
+}
+
+#[test]
+fn what_no_document_could_make_work_is_refused() {
+    for (kind, keys, fix) in [
+        ("write", "set.a = 'increment(params.id)'", "takes a number"),
+        ("write", "set.a = '[increment(1)]'", "a whole branch"),
+        ("write", "data = '[1]'", "`data` takes a map"),
+        ("write", "when = 'doc.a.size()'\nset.a = '1'", "takes a boolean"),
+        ("write", "target = '{meta.id}'\nset.a = '1'", "the whole path"),
+        ("write", "target = 'days/{event.time}'\nset.a = '1'", "formatTime"),
+        ("derive", "set.a = 'meta.updateTime'", "would never be right"),
+    ] {
+        assert_only(&format!("[{kind}.r]\nsource = 'a/{{id}}'\n{keys}"), "3: error", fix);
+    }
+}
+
+#[test]
+fn a_name_from_data_clashes_with_what_it_could_overwrite() {
+    let with = |name: &str| {
+        let write =
+            format!("[write.w]\nsource = 'a/{{id}}'\ntarget = 'users/{{id}}'\nset.'{name}' = '1'");
+        format!("{COUNTER}field = 'stats.posts'\n{write}")
+    };
+    assert_only(&with("stats.{doc.k}"), "5: error", "both write the field `stats.*`");
+    assert_only(&with("{doc.k}"), "8: warning", "picks the top-level field");
+    assert!(problems(&with("stats.n_{doc.k}")).is_empty());
+}
+
+#[test]
+fn a_generation_follows_variables_and_not_heal() {
+    let generation = |more: &str| {
+        let toml = format!("{COUNTER}where = 'vars.on'\n{more}");
+        Service::new().config_text(&toml).compile().unwrap().rules.routes[0].generation.clone()
+    };
+    assert_eq!(generation("vars.on = 'doc.n>1'"), generation("vars.on = 'doc.n > 1'\nheal = true"));
+    assert_ne!(generation("vars.on = 'doc.n > 1'"), generation("vars.on = 'doc.n > 2'"));
 }
 
 #[test]

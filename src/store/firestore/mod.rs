@@ -139,7 +139,7 @@ impl Store for Firestore {
         &self,
         writes: Vec<Write>,
         transaction: Option<TransactionId>,
-    ) -> StoreResult<()> {
+    ) -> StoreResult<Timestamp> {
         let is_guarded = writes.iter().any(|write| write.guard != Guard::None);
         self.pace.charge(writes.len());
         let request = pb::CommitRequest {
@@ -149,9 +149,15 @@ impl Store for Firestore {
             ..Default::default()
         };
         let commit = |mut client: Client, request| async move { client.commit(request).await };
-        self.call(if is_guarded { Asked::Guarded } else { Asked::Other }, request, commit).await?;
+        let asked = if is_guarded { Asked::Guarded } else { Asked::Other };
+        let time = self.call(asked, request, commit).await?.0.into_inner().commit_time;
         self.pace.after_commit();
-        Ok(())
+        // Only a commit without writes may lack one.
+        Ok(time.and_then(|time| proto::decode_time(time).ok()).unwrap_or_default())
+    }
+
+    fn name(&self) -> &str {
+        &self.name
     }
 
     async fn begin(&self) -> StoreResult<TransactionId> {

@@ -145,7 +145,7 @@ impl Store for Memory {
         &self,
         writes: Vec<Write>,
         transaction: Option<TransactionId>,
-    ) -> StoreResult<()> {
+    ) -> StoreResult<Timestamp> {
         let mut state = lock(&self.state);
         let time = state.tick(self.now());
         if let Some(id) = transaction {
@@ -175,7 +175,11 @@ impl Store for Memory {
             state.versions.entry(path).or_default().push((time, after));
         }
         self.commits.notify_one();
-        Ok(())
+        Ok(time)
+    }
+
+    fn name(&self) -> &str {
+        "projects/memory/databases/(default)"
     }
 
     async fn begin(&self) -> StoreResult<TransactionId> {

@@ -37,7 +37,7 @@ async fn totals_follow_creates_edits_and_deletes() {
 #[tokio::test]
 async fn sum_and_avg_take_only_numbers_as_firestores_own_queries_do() {
     let mut scene = Scene::new(RULES).await;
-    let amounts = [json!(4), json!(0.5), json!("7"), json!(true), json!(null), json!([1])];
+    let amounts = [json!(4), json!(0.5), json!("7"), json!(true), json!(null), json!({"n": 1})];
     for (n, amount) in amounts.into_iter().enumerate() {
         scene.set(&format!("orders/{n}"), order("a", amount)).await;
     }

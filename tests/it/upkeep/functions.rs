@@ -132,7 +132,7 @@ async fn count_sum_and_avg_agree_with_firestores_own_queries() {
         let mut op = |id| match rng.u8(..8) {
             0 if exists(id) => delete(format!("items/{id}")),
             1 => set(format!("items/{id}"), json!({})),
-            2 => item(id, json!([null, true, "3", [1], {"x": 1}])[rng.usize(..5)].clone()),
+            2 => item(id, json!([null, true, "3", ["1"], {"x": 1}])[rng.usize(..5)].clone()),
             3 if round % 2 == 1 => item(id, f64::from(rng.i32(-400..400)) / 4.0),
             _ => item(id, rng.i64(-1000..1000)),
         };

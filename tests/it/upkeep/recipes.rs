@@ -101,6 +101,82 @@ async fn revenue_follows_an_order_between_companies() {
 }
 
 #[tokio::test]
+async fn an_orders_total_follows_its_lines() {
+    let mut scene = recipe("An order's total from its lines").await;
+    let lines = json!([{"price": 0.1, "quantity": 3}, {"price": 4}]);
+    scene.apply([set("orders/1", json!({"lines": lines})), set("orders/2", json!({}))]).await;
+    assert_eq!(scene.fields("orders/1").await["total"], 4.3);
+    assert_eq!(scene.fields("orders/2").await, json!({"total": 0}));
+}
+
+fn at(time: &str) -> Value {
+    timestamp(time.parse().unwrap())
+}
+
+#[tokio::test]
+async fn days_are_those_of_the_zone_on_both_sides_of_a_change_of_clocks() {
+    let mut scene = recipe("Daily totals in a time zone").await;
+    let order = |(id, time)| {
+        set(format!("orders/{id}"), json!({"placedAt": at(time), "total": 2, "channel": "web"}))
+    };
+    let times = ["2025-03-29T23:00:00Z", "2025-03-30T21:59:59Z", "2025-03-30T22:00:00Z"];
+    scene.apply(times.into_iter().enumerate().map(order)).await;
+    let day = |n: i64| json!({"orders": n, "revenue": 2 * n, "revenueBy": {"web": 2 * n}});
+    assert_eq!(scene.fields("days/2025-03-30").await, day(2));
+
+    scene.apply([order((0, times[2])), merge("orders/1", json!({"cancelled": true}))]).await;
+    assert_eq!(scene.fields("days/2025-03-31").await, day(2));
+    assert_eq!(scene.fields("days/2025-03-30").await["revenueBy"], json!({}));
+}
+
+#[tokio::test]
+async fn a_vote_is_changed_and_withdrawn() {
+    let mut scene = recipe("A poll").await;
+    let vote = |(uid, option)| set(format!("polls/p/votes/{uid}"), json!({"option": option}));
+    scene.apply([set("polls/p", json!({}))]).await;
+    assert_eq!(scene.fields("polls/p").await, json!({"voters": 0, "votes": {}}));
+    scene.apply([("ann", "tea"), ("bob", "tea"), ("cy", "no.1")].map(vote)).await;
+    scene.apply([vote(("ann", "milk")), delete("polls/p/votes/cy")]).await;
+    assert_eq!(scene.fields("polls/p").await, json!({"voters": 2, "votes": {"tea": 1, "milk": 1}}));
+}
+
+#[tokio::test]
+async fn a_chat_shows_its_last_message() {
+    let mut scene = recipe("The last message").await;
+    let message = |n: u32| {
+        let sent = at(&format!("2025-01-01T00:00:0{n}Z"));
+        set(format!("chats/c/messages/m{}", 9 - n), json!({"text": "é".repeat(90), "sentAt": sent}))
+    };
+    scene.apply((1..4).map(message)).await;
+    scene
+        .apply([delete("chats/c/messages/m6"), merge("chats/c/messages/m8", json!({"read": true}))])
+        .await;
+    scene.apply([set("chats/c", json!({"title": "t"}))]).await;
+    let last = json!({"id": "m7", "text": "é".repeat(80)});
+    assert_eq!(
+        scene.fields("chats/c").await,
+        json!({"title": "t", "lastMessage": last, "unread": 1})
+    );
+}
+
+#[tokio::test]
+async fn the_best_ten_are_kept_and_the_earlier_score_wins_a_tie() {
+    let mut scene = recipe("A leaderboard").await;
+    let player = |n: u32| {
+        let scored = at(&format!("2025-01-01T00:00:{}Z", 59 - n));
+        set(
+            format!("games/g/players/{n:02}"),
+            json!({"name": "x", "score": n / 2, "scoredAt": scored}),
+        )
+    };
+    scene.apply((0..16).map(player)).await;
+    scene.apply([delete("games/g/players/14")]).await;
+    let entry = |n: u32| json!({"uid": format!("{n:02}"), "name": "x", "score": n / 2});
+    let best = [15, 13, 12, 11, 10, 9, 8, 7, 6, 5].map(entry);
+    assert_eq!(scene.fields("leaderboards/g").await, json!({"best": best}));
+}
+
+#[tokio::test]
 async fn a_type_is_active_until_its_last_promotion_expires() {
     let mut scene = recipe("The set of active types, with expiry").await;
     let promotion = |(id, kind, hours)| {

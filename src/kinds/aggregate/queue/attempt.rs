@@ -1,6 +1,7 @@
 //! One try at a batch: one read, and one commit.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use futures::future::{join, try_join_all};
 
@@ -9,8 +10,7 @@ use super::{Done, Shared, Task, Verdict, Waiting, creation, successor};
 use crate::event::{DocPath, Document};
 use crate::kinds::aggregate::aggregation::GroupId;
 use crate::kinds::aggregate::ledger::{Group, Member};
-use crate::kinds::aggregate::totals::Totals;
-use crate::rule::{Board, Mode, chain};
+use crate::rule::{Board, Mode, Wanted, Warnings, chain};
 use crate::store::{At, Guard, MAX_COMMIT_BYTES, StoreError, Write};
 use crate::value::Timestamp;
 use crate::{Error, Result};
@@ -38,7 +38,8 @@ impl<E: Into<Error>> From<E> for Failure {
 
 struct Read {
     group: Option<Document>,
-    target_missing: bool,
+    /// If it was read, and exists.
+    target: Option<Document>,
 }
 
 impl Work {
@@ -60,16 +61,29 @@ pub(super) async fn attempt(
     shared: &Shared,
     works: &mut [Work],
 ) -> Result<Vec<Vec<Done>>, Failure> {
+    // Each would write back the other's keys as it had read them.
+    let shares_its_target = |work: &Work| {
+        works.iter().filter(|other| other.group.target == work.group.target).count() > 1
+    };
+    if works.iter().any(|work| work.group.rule.reads_target && shares_its_target(work)) {
+        return Err(Failure::Commit(StoreError::Conflict));
+    }
     let (board, reads) = join(shared.control.current(), read(shared, works)).await;
     let (board, reads) = (board?, reads?);
     let plans = works.iter().zip(reads).map(|(work, read)| plan(shared, work, read, &board));
     let (writes, mut results): (Vec<_>, Vec<_>) = try_join_all(plans).await?.into_iter().unzip();
+    let heals = |(work, writes): &(&Work, &Vec<Write>)| {
+        work.group.rule.heal && writes.first().is_some_and(|write| write.path == work.group.target)
+    };
+    let shown: Vec<_> =
+        works.iter().zip(&writes).filter(heals).map(|(work, _)| &work.group).collect();
     let writes = writes.into_iter().flatten().collect::<Vec<_>>();
     if writes.iter().map(Write::size).sum::<usize>() > MAX_COMMIT_BYTES {
         return Err(Failure::Commit(StoreError::Invalid("the commit is too large".into())));
     }
     if !writes.is_empty() {
-        shared.db.commit(writes).await.map_err(Failure::Commit)?;
+        let time = shared.db.commit_in(writes, None).await.map_err(Failure::Commit)?;
+        shown.into_iter().for_each(|group| shared.echoes.wrote(group, time));
         shared.batch_size.observe(results.iter().map(Vec::len).sum::<usize>() as f64);
     }
     // If totals are still withheld after the commit, the backfill that ends that will see them.
@@ -95,7 +109,7 @@ async fn read(shared: &Shared, works: &mut [Work]) -> Result<Vec<Read>> {
     let mut next = || found.next().flatten();
     let mut reads = Vec::new();
     for (work, sources) in works.iter_mut().zip(sources) {
-        reads.push(Read { group: next(), target_missing: work.reads_target && next().is_none() });
+        reads.push(Read { group: next(), target: work.reads_target.then(&mut next).flatten() });
         for source in sources {
             let document = next();
             let member = Member::read(&work.group.rule, document.as_ref())?;
@@ -123,21 +137,36 @@ async fn plan(
     let gap_until = board.generation(rule.id()).and_then(|generation| generation.gap_until);
     let group = Group::read_for_writing(rule, read.group.as_ref(), board)?;
     let mut fold = Fold::new(group, &work.members, gap_until);
-    let verdicts: Vec<_> = work.jobs.iter().map(|waiting| fold.apply(&waiting.job.task)).collect();
-    for (index, direction) in fold.group.totals.lost() {
-        successor::recover(&shared.db, id, &mut fold, index, direction).await?;
+    let mut verdicts: Vec<_> =
+        work.jobs.iter().map(|waiting| fold.apply(&waiting.job.task)).collect();
+    for lost in fold.group.totals.lost() {
+        successor::recover(&shared.db, id, &mut fold, lost).await?;
     }
 
-    let Fold { mut group, changed, touched, create, .. } = fold;
-    let (mut writes, mut target_missing) = (Vec::new(), false);
+    let Fold { mut group, changed, mut touched, create, .. } = fold;
+    for (waiting, verdict) in work.jobs.iter().zip(&mut verdicts).filter(|_| mode.publishes()) {
+        if let Task::Heal(sight) = &waiting.job.task {
+            *verdict = sight.judge(id, &group, read.group.is_some());
+            touched |= *verdict == Verdict::Applied;
+        }
+    }
+    let (mut writes, mut target_missing, warnings) = (Vec::new(), false, Warnings::default());
     if touched || mode.publishes() && group.is_unshown() {
         group.clock.commits += 1;
         if mode.publishes() {
-            let create = create
-                || creation::is_due(&shared.db, board, id, &group, read.target_missing).await?;
-            target_missing = read.target_missing && !create;
+            let is_missing = work.reads_target && read.target.is_none();
+            let create =
+                create || creation::is_due(&shared.db, board, id, &group, is_missing).await?;
+            target_missing = is_missing && !create;
             if !target_missing {
-                writes = show(id, &group.totals, create, &work.jobs, now);
+                let guard = match create {
+                    _ if rule.reads_target => Guard::unchanged(read.target.as_ref()),
+                    true => Guard::None,
+                    false => Guard::Exists,
+                };
+                let shown = id.show(group.facts(), read.target.as_ref(), &warnings);
+                writes = publish(id, shown.fields, guard, &work.jobs, now);
+                group.picked = shown.picked;
             }
             group.shown = group.clock;
         }
@@ -154,26 +183,23 @@ async fn plan(
             Write::set(id.member_path(source), member.encode(id, now)).only_if(guard)
         }));
     }
-    let (withheld, oversized) =
-        ((!mode.publishes()).then_some(mode), Vec::from_iter(group.totals.oversized()));
-    let done = |verdict| Done { verdict, withheld, target_missing, oversized: oversized.clone() };
+    id.warn_of_oversized(&group.totals, &warnings);
+    let (withheld, warnings) =
+        ((!mode.publishes()).then_some(mode), Arc::<[_]>::from(warnings.take()));
+    let done = |verdict| Done { verdict, withheld, target_missing, warnings: warnings.clone() };
     Ok((writes, verdicts.into_iter().map(done).collect()))
 }
 
 /// The write that gives the user's document all of the rule's fields, and its chain record.
-pub(super) fn show(
+pub(super) fn publish(
     id: &GroupId,
-    totals: &Totals,
-    create: bool,
+    fields: Wanted,
+    guard: Guard,
     jobs: &[Waiting],
     now: Timestamp,
 ) -> Vec<Write> {
-    let edits = id.show(totals).into_iter().map(|(field, value)| (field, value.into())).collect();
-    let write = Write::merge(id.shown_in(), edits).only_if(if create {
-        Guard::None
-    } else {
-        Guard::Exists
-    });
+    let edits = fields.into_iter().map(|(field, value)| (field, value.into())).collect();
+    let write = Write::merge(id.shown_in(), edits).only_if(guard);
     let depth = jobs.iter().filter_map(|waiting| waiting.job.depth).max();
     let record = depth.map(|depth| chain::record(&write, depth, now));
     [write].into_iter().chain(record).collect()

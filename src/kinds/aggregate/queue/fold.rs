@@ -45,7 +45,7 @@ impl<'a> Fold<'a> {
                 Verdict::Applied
             }
             Task::Repair(repair) => self.repair(&repair.0, &repair.1),
-            Task::CatchUp => Verdict::Duplicate,
+            Task::CatchUp | Task::Heal(_) => Verdict::Duplicate,
         };
         self.touched |= verdict == Verdict::Applied;
         verdict

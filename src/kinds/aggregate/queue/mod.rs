@@ -2,6 +2,7 @@
 
 mod attempt;
 mod creation;
+mod echoes;
 mod fold;
 mod rollup;
 mod successor;
@@ -17,10 +18,12 @@ use tokio::sync::oneshot;
 use super::aggregation::GroupId;
 use super::ledger::{Group, Member};
 use super::totals::Totals;
-use crate::rule::{Control, Database, Mode};
+use crate::event::Document;
+use crate::rule::{Control, Database, Mode, Warnings};
 use crate::store::{Batcher, Db, Weighed};
-use crate::value::{Timestamp, Value};
+use crate::value::{self, Timestamp, Value};
 use crate::{Error, Result};
+use echoes::Echoes;
 
 pub(super) struct Job {
     pub group: GroupId,
@@ -40,6 +43,32 @@ pub(super) enum Task {
     Repair(Box<(Group, Totals)>),
     /// For a roll-up: writes the target if the shards are ahead of it.
     CatchUp,
+    /// Writes the target if a change has left it wrong.
+    Heal(Arc<Sight>),
+}
+
+/// A target as a change left it.
+pub(super) struct Sight {
+    pub target: Document,
+    /// `None` where the event's own cannot be trusted.
+    pub time: Option<Timestamp>,
+    /// Whether it is a target even if it has never had a member.
+    pub is_evident: bool,
+}
+
+impl Sight {
+    /// `Applied` if the target needs writing. `is_stored` says whether the group has a document.
+    fn judge(&self, id: &GroupId, group: &Group, is_stored: bool) -> Verdict {
+        let is_right =
+            || id.wrong_in(group.facts(), Some(&self.target), &Warnings::default()).is_empty();
+        if self.time.is_some() && group.existed >= self.time {
+            Verdict::Stale
+        } else if !is_stored && !self.is_evident || is_right() {
+            Verdict::Duplicate
+        } else {
+            Verdict::Applied
+        }
+    }
 }
 
 /// Where news of a member came from.
@@ -88,12 +117,13 @@ pub(super) struct Done {
     /// The rule's mode, if that kept the totals from being shown.
     pub withheld: Option<Mode>,
     pub target_missing: bool,
-    pub oversized: Vec<usize>,
+    /// About fields that are left out.
+    pub warnings: Arc<[String]>,
 }
 
 impl Done {
     fn new(verdict: Verdict) -> Self {
-        Self { verdict, withheld: None, target_missing: false, oversized: Vec::new() }
+        Self { verdict, withheld: None, target_missing: false, warnings: Arc::default() }
     }
 }
 
@@ -109,6 +139,7 @@ impl Weighed for Waiting {
                 let values = member.values.iter().flat_map(|values| values.iter().map(Value::size));
                 values.sum::<usize>() + member.source.as_str().len() + member.event.len()
             }
+            Task::Heal(sight) => value::size_of_fields(&sight.target.fields),
             _ => 0,
         };
         content + self.job.group.target.as_str().len() + 400
@@ -120,11 +151,23 @@ struct Shared {
     db: Db,
     control: Arc<Control>,
     batch_size: Histogram,
+    echoes: Echoes,
+}
+
+impl Shared {
+    /// Answers the echoes that came before the reply to their own commit did.
+    fn answer_echoes(&self, jobs: &mut Vec<Waiting>) {
+        let is_echo = |Waiting { job, .. }: &mut Waiting| matches!(&job.task, Task::Heal(sight) if self.echoes.has_written_since(&job.group, sight.time));
+        for waiting in jobs.extract_if(.., is_echo) {
+            drop(waiting.reply.send(Ok(Done::new(Verdict::Stale))));
+        }
+    }
 }
 
 pub(super) struct Queues {
     groups: Batcher<Waiting>,
     rollups: Batcher<Waiting>,
+    shared: Arc<Shared>,
 }
 
 impl Queues {
@@ -137,9 +180,11 @@ impl Queues {
             db: db.clone(),
             control: control.clone(),
             batch_size: batch_size.clone(),
+            echoes: Echoes::default(),
         });
         let for_rollups = shared.clone();
         Self {
+            shared: shared.clone(),
             groups: Batcher::new(move |leases| worker::run(shared.clone(), leases).boxed()),
             rollups: Batcher::new(move |leases| {
                 leases
@@ -148,6 +193,10 @@ impl Queues {
                 async {}.boxed()
             }),
         }
+    }
+
+    pub(super) fn echoes(&self) -> &Echoes {
+        &self.shared.echoes
     }
 
     /// Commits the jobs and sees their effects through to the targets, since an instance may
@@ -170,10 +219,8 @@ impl Queues {
                     && !matches!(done.verdict, Verdict::Off | Verdict::Doubted)
                 {
                     let group = group.rule.group(&group.target, None);
-                    done.target_missing = self
-                        .submit(Job { group, task: Task::CatchUp, depth })
-                        .await?
-                        .target_missing;
+                    Done { target_missing: done.target_missing, warnings: done.warnings, .. } =
+                        self.submit(Job { group, task: Task::CatchUp, depth }).await?;
                 }
                 Ok(done)
             }

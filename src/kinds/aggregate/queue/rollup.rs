@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use futures::future::join;
 
-use super::attempt::show;
+use super::attempt::publish;
 use super::{Done, Shared, Task, Verdict, Waiting, creation};
 use crate::Result;
 use crate::kinds::aggregate::aggregation::GroupId;
 use crate::kinds::aggregate::ledger::Group;
+use crate::rule::Warnings;
 use crate::store::{At, Conflicts, Guard, Lease, StoreError, Write};
 
 /// What one Firestore document is sure to sustain.
@@ -17,7 +18,8 @@ const INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) async fn run(shared: Arc<Shared>, mut lease: Lease<Waiting>) {
     // One roll-up serves any number of events, so the size of a batch does not apply.
-    let jobs = lease.take_all();
+    let mut jobs = lease.take_all();
+    shared.answer_echoes(&mut jobs);
     let Some(id) = jobs.first().map(|waiting| waiting.job.group.clone()) else { return };
     let result = roll_up(&shared, &id, &jobs).await;
     let wrote = result.as_ref().is_ok_and(|done| done.verdict == Verdict::Applied);
@@ -51,14 +53,23 @@ async fn roll_up(shared: &Shared, id: &GroupId, jobs: &[Waiting]) -> Result<Done
         for shard in shards {
             all.absorb(&Group::read_for_writing(rule, shard.as_ref(), &board)?);
         }
-        if !all.is_unshown() && forced.is_none() {
+        let needs_healing = |waiting: &Waiting| {
+            let is_stored = found.iter().any(Option::is_some);
+            matches!(&waiting.job.task, Task::Heal(sight) if sight.judge(id, &all, is_stored) == Verdict::Applied)
+        };
+        if !all.is_unshown() && forced.is_none() && !jobs.iter().any(needs_healing) {
             break;
         }
         let create = forced == Some(true)
             || creation::is_due(&shared.db, &board, id, &all, target_missing).await?;
         let skip = target_missing && !create;
-        let mut writes =
-            if skip { Vec::new() } else { show(id, &all.totals, create, jobs, shared.db.now()) };
+        let (guard, warnings) =
+            (if create { Guard::None } else { Guard::Exists }, Warnings::default());
+        let mut writes = Vec::new();
+        if !skip {
+            let fields = id.show(all.facts(), None, &warnings).fields;
+            writes = publish(id, fields, guard, jobs, shared.db.now());
+        }
         // The record orders roll-ups, so that a slow instance cannot put back an older sum.
         let shown =
             Group { clock: all.clock, shown: all.clock, ..Group::before_shards(rule, &all) };
@@ -66,8 +77,14 @@ async fn roll_up(shared: &Shared, id: &GroupId, jobs: &[Waiting]) -> Result<Done
             Write::set(id.path.clone(), shown.encode(id, !skip))
                 .only_if(Guard::unchanged(record.as_ref())),
         );
-        match shared.db.commit(writes).await {
-            Ok(()) => return Ok(Done { target_missing: skip, ..Done::new(Verdict::Applied) }),
+        match shared.db.commit_in(writes, None).await {
+            Ok(time) => {
+                if !skip {
+                    shared.echoes.wrote(id, time);
+                }
+                let warnings = warnings.take().into();
+                return Ok(Done { target_missing: skip, warnings, ..Done::new(Verdict::Applied) });
+            }
             Err(StoreError::Missing) if !reads_target => {
                 reads_target = true;
                 paths.push(id.target.clone());

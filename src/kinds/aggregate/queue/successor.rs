@@ -1,4 +1,4 @@
-//! Finding the next `min` or `max` when its holder has left.
+//! Finding the next members when the best have left.
 
 use futures::TryStreamExt;
 
@@ -6,43 +6,46 @@ use super::fold::Fold;
 use crate::Result;
 use crate::kinds::aggregate::aggregation::{GroupId, MEMBERS};
 use crate::kinds::aggregate::ledger::Member;
-use crate::store::{At, Db, Direction, Query};
+use crate::kinds::aggregate::totals::Lost;
+use crate::store::{At, Db, Filter, Operator, Query};
 use crate::value::{FieldPath, Value};
 
 /// An index holds the first 1,500 bytes of a value, its own framing included.
 const SURELY_INDEXED: usize = 1400;
 
 /// The group's guard keeps the answer true until the commit.
-pub(super) async fn recover(
-    db: &Db,
-    id: &GroupId,
-    fold: &mut Fold<'_>,
-    index: usize,
-    direction: Direction,
-) -> Result {
-    // Enough to get past every member that this batch rewrites.
-    let mut limit = u32::try_from(fold.changed.len() + 1).unwrap_or(u32::MAX);
+pub(super) async fn recover(db: &Db, id: &GroupId, fold: &mut Fold<'_>, lost: Lost) -> Result {
+    let Lost { index, direction, places, after } = lost;
+    let field = FieldPath::of([Member::value_field(index)]);
+    // No cursor, since one would be cut short as the values are.
+    let from = after.as_ref().filter(|after| !after.is_empty()).map(|after| {
+        let value = Value::Bytes(after.iter().copied().take(SURELY_INDEXED).collect());
+        Filter { field: field.clone(), operator: Operator::Ge, value }
+    });
+    // Enough to get past every member that this batch rewrites, and the last that is known.
+    let wanted = fold.changed.len() + places + usize::from(from.is_some());
+    let (mut limit, after) = (u32::try_from(wanted).unwrap_or(u32::MAX), after.map(Value::Bytes));
     let untouched = loop {
-        // No cursor, since one would be cut short as the values are.
         let query = Query {
-            order: vec![(FieldPath::of([Member::value_field(index)]), direction)],
+            filters: Vec::from_iter(from.clone()),
+            order: vec![(field.clone(), direction)],
             limit: Some(limit),
             ..Query::collection(&format!("{}/{MEMBERS}", id.path))
         };
         let mut rows = db.rows(&query, &At::Now).await?.documents;
-        let (mut best, mut read, mut settled) = (None::<Value>, 0, false);
+        let (mut best, mut read, mut settled) = (Vec::<Value>::new(), 0, false);
         while let Some(document) = rows.try_next().await? {
             read += 1;
             let member = Member::read(&id.rule, Some(&document))?;
             let member = member.filter(|member| !fold.changed.contains_key(&member.source));
-            let Some(value) = member.and_then(|member| member.values?.get(index).cloned()) else {
-                continue;
-            };
-            let leader = best.get_or_insert_with(|| value.clone());
-            settled |= !may_tie(leader, &value);
-            if direction.apply(value.order(leader)).is_lt() {
-                *leader = value;
-            }
+            let value = member.and_then(|member| member.values?.get(index).cloned());
+            let is_news =
+                |value: &Value| after.as_ref().is_none_or(|after| value.order(after).is_gt());
+            let Some(value) = value.filter(is_news) else { continue };
+            let place = best.partition_point(|other| direction.apply(other.order(&value)).is_le());
+            best.insert(place, value.clone());
+            best.truncate(places);
+            settled |= best.get(places - 1).is_some_and(|last| !may_tie(last, &value));
         }
         if settled || read < limit {
             break best;

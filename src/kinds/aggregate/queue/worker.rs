@@ -17,12 +17,13 @@ const PARTS: usize = 4;
 pub(super) async fn run(shared: Arc<Shared>, mut leases: Vec<Lease<Waiting>>) {
     // An event that has run out of time will come again.
     leases.iter_mut().for_each(|lease| lease.items.retain(|waiting| !waiting.reply.is_closed()));
+    leases.iter_mut().for_each(|lease| shared.answer_echoes(&mut lease.items));
     leases.retain(|lease| !lease.items.is_empty());
     let work = |lease: &mut Lease<Waiting>| Work {
         group: lease.items[0].job.group.clone(),
+        reads_target: lease.items[0].job.group.rule.reads_target,
         jobs: std::mem::take(&mut lease.items),
         members: BTreeMap::new(),
-        reads_target: false,
     };
     let works: Vec<_> = leases.iter_mut().map(work).collect();
     if !works.is_empty() {

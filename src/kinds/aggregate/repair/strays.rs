@@ -11,12 +11,12 @@ use crate::event::{DocPath, Document};
 use crate::kinds::aggregate::aggregation::{Aggregation, GROUPS, GroupId, SHARDS};
 use crate::kinds::aggregate::ledger::{Group, path_in};
 use crate::kinds::aggregate::rule::Aggregate;
-use crate::kinds::aggregate::totals::Totals;
+use crate::kinds::aggregate::shown::is_a_total;
 use crate::route::Selection;
-use crate::rule::{Board, Claim, Generation, Listing, Position, Site, Warnings, listed};
+use crate::rule::{Board, Listing, Position, Site, Wanted, Warnings, lay_out, listed};
 use crate::store::bookkeeping;
-use crate::store::{At, Query, Scan};
-use crate::value::{FieldPath, Timestamp, Value};
+use crate::store::{At, Guard, Query, Scan};
+use crate::value::{FieldPath, FieldSet, Timestamp};
 
 /// The stages of a backfill that look for them: among the targets, then in earlier generations.
 pub(super) const BY_PATH: u32 = 3;
@@ -26,7 +26,9 @@ pub(super) struct Stray {
     /// The empty group that it should show. `None` for what the rule no longer writes at all.
     pub group: Option<GroupId>,
     pub document: Document,
-    pub right: Vec<(FieldPath, Option<Value>)>,
+    pub right: Wanted,
+    /// For a write that no group orders.
+    pub guard: Guard,
 }
 
 pub(super) struct Found {
@@ -75,7 +77,11 @@ impl<'a> Strays<'a> {
         let mut strays = self.without_groups(suspects, page.time).await?;
         strays.retain(|stray| !self.is_anothers(stray));
         let unclear = strays.extract_if(.., |stray| !self.is_named(stray));
-        for Stray { document, right, .. } in unclear {
+        for Stray { document, mut right, .. } in unclear {
+            right.retain(|(field, _)| field.get(&document.fields).is_some());
+            if right.is_empty() {
+                continue;
+            }
             let (warning, fields) =
                 (Warnings::default(), listed(right.iter().map(|(field, _)| field)));
             warning.add(format!("has no members, and nothing shows that it is a target; its `{fields}` is left alone"));
@@ -115,18 +121,20 @@ impl<'a> Strays<'a> {
         let (mut suspects, count) = (Vec::new(), Aggregation::shard_count_field());
         for ((id, was_sharded), document) in shown.into_values().zip(documents) {
             let Some(document) = document else { continue };
-            let is_used =
-                self.rule.shards.is_some() || self.rule.fields.iter().any(|f| f.0.overlaps(&count));
+            let is_used = self.rule.shards.is_some()
+                || self.rule.written().any(|field| field.touches(&count));
             if was_sharded && !is_used && count.get(&document.fields).is_some() {
                 suspects.push(Stray {
                     group: None,
                     document: document.clone(),
                     right: vec![(count.clone(), None)],
+                    guard: Guard::Exists,
                 });
             }
             suspects.extend(self.suspect(id, document));
         }
         let mut strays = self.without_groups(suspects, page.time).await?;
+        strays.extend(self.former_keys(&page.items, page.time).await?);
         strays.retain(|stray| !self.is_anothers(stray));
         Ok(Some(Found {
             strays,
@@ -134,6 +142,43 @@ impl<'a> Strays<'a> {
             time: page.time,
             position: self.by_history.clone(),
         }))
+    }
+
+    /// The top-level fields that earlier groups picked, and that this generation's do not.
+    async fn former_keys(&self, earlier: &[Document], time: Timestamp) -> Result<Vec<Stray>> {
+        let (written, pattern) = (Vec::from_iter(self.rule.written()), self.rule.target.pattern());
+        let could_pick = |key: &FieldPath| {
+            written.iter().any(|field| field.is_open() && field.contains(key))
+                && written.iter().all(|field| field.is_open() || !field.touches(key))
+        };
+        let keys = |group: &Document| {
+            let keys: Vec<_> =
+                Group::picked(&group.fields).into_iter().filter(could_pick).collect();
+            let target =
+                path_in(&group.fields, "target").filter(|target| pattern.matches(target))?;
+            (!keys.is_empty()).then(|| (self.rule.group(&target, None), keys))
+        };
+        let earlier: Vec<_> = earlier.iter().filter_map(keys).collect();
+        let paths = earlier.iter().flat_map(|(id, _)| [id.path.clone(), id.target.clone()]);
+        let found = self.site.db().get_all(&Vec::from_iter(paths), &At::Time(time)).await?.items;
+        let stray = |((_, mut keys), [group, target]): ((_, Vec<_>), &[Option<Document>; 2])| {
+            let (document, mut current) = (target.clone()?, FieldSet::default());
+            group
+                .iter()
+                .flat_map(|group| Group::picked(&group.fields))
+                .for_each(|key| _ = current.add(&key));
+            let is_shown = |key: &FieldPath| {
+                key.get(&document.fields).is_some() && is_a_total(key, &document.fields)
+            };
+            keys.retain(|key| is_shown(key) && !current.overlaps(key));
+            let gone = keys.into_iter().map(|key| (key, None)).collect();
+            let right =
+                lay_out(written.iter().filter(|field| field.is_open()), gone, &document.fields);
+            // A member may bring one back meanwhile.
+            let guard = Guard::UpdatedAt(document.update_time);
+            (!right.is_empty()).then_some(Stray { group: None, document, right, guard })
+        };
+        Ok(earlier.into_iter().zip(found.as_chunks().0).filter_map(stray).collect())
     }
 
     fn group_of(&self, path: &DocPath) -> Option<GroupId> {
@@ -147,9 +192,15 @@ impl<'a> Strays<'a> {
 
     /// If the document does not show an empty group.
     fn suspect(&self, id: GroupId, document: Document) -> Option<Stray> {
-        let right = id.wrong_in(Some(&document), &Totals::empty(&self.rule.fields));
+        let right =
+            id.wrong_in(Group::empty(self.rule).facts(), Some(&document), &Warnings::default());
         let is_written = id.shard.is_none_or(|shard| Some(shard) < self.rule.shards);
-        (!right.is_empty()).then(|| Stray { group: is_written.then_some(id), document, right })
+        (!right.is_empty()).then(|| Stray {
+            group: is_written.then_some(id),
+            document,
+            right,
+            guard: Guard::Exists,
+        })
     }
 
     async fn without_groups(&self, suspects: Vec<Stray>, time: Timestamp) -> Result<Vec<Stray>> {
@@ -165,31 +216,13 @@ impl<'a> Strays<'a> {
     }
 
     fn is_named(&self, Stray { document, right, .. }: &Stray) -> bool {
-        let source = &self.site.route.source;
-        let is_input = |field: &FieldPath| self.rule.reads().any(|read| read.overlaps(field));
-        // A source with no members of its own holds what the user put there to be counted.
-        let is_counted =
-            source.contains(&document.path) && right.iter().any(|(field, _)| is_input(field));
-        !is_counted
-            && self
-                .group_of(&document.path)
-                .is_some_and(|id| self.rule.target.stands_for(&id.target, source))
+        let (source, fields) = (&self.site.route.source, right.iter().map(|(field, _)| field));
+        let id = self.group_of(&document.path);
+        id.is_some_and(|id| self.rule.is_evident(source, (&id.target, &document.path), fields))
     }
 
-    /// Whether another rule, such as one of another service, keeps one of its fields.
     fn is_anothers(&self, Stray { document, right, .. }: &Stray) -> bool {
-        let id = self.site.route.id();
-        let is_rival = |other| self.board.rivals(id).any(|(rival, _)| rival == other);
-        // What is gone, and counted the same documents, was most likely this rule's forerunner.
-        let is_former = |other: &Generation| {
-            let source = &self.site.route.source;
-            other.is_absent() && other.outline.as_ref().is_some_and(|o| o.source.overlaps(source))
-        };
-        let others = self.board.generations().filter(|(other, found)| {
-            found.held && *other != id && !is_rival(*other) && !is_former(found)
-        });
-        let touches =
-            |claim: &Claim| right.iter().any(|(field, _)| claim.touches(&document.path, field));
-        others.flat_map(|(_, other)| other.claims()).any(touches)
+        let (route, fields) = (self.site.route, right.iter().map(|(field, _)| field));
+        self.board.is_anothers(route.id(), &route.source, &document.path, fields)
     }
 }

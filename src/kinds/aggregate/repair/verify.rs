@@ -14,8 +14,9 @@ use crate::event::{DocPath, Document};
 use crate::kinds::aggregate::aggregation::{GroupId, SHARDS};
 use crate::kinds::aggregate::ledger::{Group, Member};
 use crate::kinds::aggregate::rule::Aggregate;
+use crate::kinds::aggregate::shown::Facts;
 use crate::kinds::aggregate::totals::Totals;
-use crate::rule::{Audit, Finding, Listing, Position, Warnings};
+use crate::rule::{Audit, Finding, Listing, Position, Wanted, Warnings};
 use crate::store::At;
 use crate::value::{FieldPath, Timestamp};
 
@@ -77,7 +78,7 @@ async fn unrecorded(Aggregate(rule): &Aggregate, audit: &mut Audit<'_>) -> Resul
         let mut members = Vec::new();
         for (document, params) in &page.documents {
             let warnings = Warnings::default();
-            let membership = rule.membership(Some(document), params, &warnings);
+            let membership = rule.membership(Some(audit.site.scope(document, params, &warnings)));
             audit.notes.add_about(&document.path, &warnings);
             for target in &membership.targets {
                 let id = rule.group_of(target, &document.path);
@@ -130,10 +131,17 @@ fn add(
 struct Expectation {
     id: GroupId,
     truth: Totals,
+    picked: Vec<FieldPath>,
     /// Whether a write to it may be on its way.
     unshown: bool,
     /// Whether it is known to have been there.
     existed: bool,
+}
+
+impl Expectation {
+    fn wrong_in(&self, document: Option<&Document>, notes: &Warnings) -> Wanted {
+        self.id.wrong_in(Facts { totals: &self.truth, picked: &self.picked }, document, notes)
+    }
 }
 
 fn expectations(
@@ -147,6 +155,7 @@ fn expectations(
         truth,
         unshown: stored.is_unshown(),
         existed: stored.existed.is_some(),
+        picked: stored.picked,
     };
     let mut whole = rule.shards.map(|_| {
         let record = parts.remove(&None).map_or_else(|| Group::empty(rule), |part| part.stored);
@@ -192,8 +201,7 @@ async fn compare(
     let mut suspects = Vec::new();
     for ((expected, document), path) in expectations.iter().zip(&shown).zip(paths) {
         let id = &expected.id;
-        id.warn_of_oversized(expected.truth.oversized(), &audit.notes);
-        if id.wrong_in(document.as_ref(), &expected.truth).is_empty() {
+        if expected.wrong_in(document.as_ref(), &audit.notes).is_empty() {
             continue;
         }
         // A shard is excused only along with its target.
@@ -210,22 +218,22 @@ async fn compare(
                 document,
                 (path, document.as_ref().map(|d| d.update_time)),
             )),
-            false => report(audit, id, document.as_ref(), &expected.truth),
+            false => report(audit, expected, document.as_ref()),
         }
     }
     let seen: Vec<_> = suspects.iter().map(|(.., seen)| seen.clone()).collect();
     for ((expected, document, _), _) in
         suspects.into_iter().zip(audit.stay_unchanged(&seen).await?).filter(|(_, stuck)| *stuck)
     {
-        report(audit, &expected.id, document.as_ref(), &expected.truth);
+        report(audit, expected, document.as_ref());
     }
     Ok(())
 }
 
-fn report(audit: &Audit, id: &GroupId, document: Option<&Document>, truth: &Totals) {
-    for (field, right) in id.wrong_in(document, truth) {
+fn report(audit: &Audit, expected: &Expectation, document: Option<&Document>) {
+    for (field, right) in expected.wrong_in(document, &audit.notes) {
         let found = document.and_then(|document| field.get(&document.fields)).cloned();
-        audit.report(Finding::new(&id.shown_in(), &field, found, right));
+        audit.report(Finding::new(&expected.id.shown_in(), &field, found, right));
     }
 }
 
@@ -240,7 +248,7 @@ async fn strays(
     let mut reported = BTreeSet::new();
     while let Some(found) = strays.next(&audit.snapshot(), &audit.notes).await? {
         audit.saw(found.time, found.read);
-        for Stray { group, document: Document { path, fields, .. }, right } in found.strays {
+        for Stray { group, document: Document { path, fields, .. }, right, .. } in found.strays {
             let is_covered =
                 covered.contains(&path) && (group.is_some() || path.collection_id() == SHARDS);
             for (field, right) in right.into_iter().filter(|_| !is_covered) {

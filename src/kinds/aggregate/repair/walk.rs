@@ -56,8 +56,8 @@ pub(super) struct Section {
 
 impl Section {
     pub(super) fn is_oversized(&self) -> bool {
-        let totals = self.parts.values().flat_map(|part| [&part.stored.totals, &part.recount]);
-        totals.flat_map(Totals::oversized).next().is_some()
+        let mut totals = self.parts.values().flat_map(|part| [&part.stored.totals, &part.recount]);
+        totals.any(Totals::is_oversized)
     }
 }
 
@@ -167,9 +167,9 @@ impl<'a> Walk<'a> {
         let sources = self.site.db().get_all(&paths, &At::Time(time)).await?.items;
         for ((id, member, correction), source) in doubted.into_iter().zip(sources) {
             let params = self.site.route.source.captures(&member.source);
-            let membership = params
-                .map(|params| self.rule.membership(source.as_ref(), &params, &Warnings::default()));
-            let values = membership.and_then(|membership| membership.in_group_of(&id.target));
+            let (found, unheard) = (source.as_ref().zip(params.as_ref()), Warnings::default());
+            let scope = found.map(|(source, params)| self.site.scope(source, params, &unheard));
+            let values = self.rule.membership(scope).in_group_of(&id.target);
             if values != member.values {
                 *correction = Some(Member::seen(&member.source, source.as_ref(), time, values));
             }

@@ -1,10 +1,10 @@
 //! What went wrong without stopping the work.
 
+use std::fmt::Display;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use crate::base::sync::lock;
-use crate::event::DocPath;
+use super::sync::lock;
 
 /// The first few, each kept once.
 #[derive(Debug, Default)]
@@ -12,6 +12,7 @@ pub(crate) struct Warnings {
     kept: Mutex<Vec<String>>,
     /// How many more documents drew one.
     untold: AtomicUsize,
+    documents: AtomicUsize,
 }
 
 impl Warnings {
@@ -25,8 +26,9 @@ impl Warnings {
     }
 
     /// Takes over the warnings that one document drew, and names it in each.
-    pub(crate) fn add_about(&self, document: &DocPath, drawn: &Self) {
+    pub(crate) fn add_about(&self, document: impl Display, drawn: &Self) {
         let drawn = drawn.take();
+        self.documents.fetch_add(usize::from(!drawn.is_empty()), Ordering::Relaxed);
         if !drawn.is_empty() && lock(&self.kept).len() == Self::MAX {
             self.untold.fetch_add(1, Ordering::Relaxed);
         }
@@ -34,12 +36,13 @@ impl Warnings {
     }
 
     /// The value of an expression, or a warning that names the setting it belongs to.
-    pub(crate) fn check<T>(
-        &self,
-        setting: impl std::fmt::Display,
-        result: Result<T, String>,
-    ) -> Option<T> {
+    pub(crate) fn check<T>(&self, setting: impl Display, result: Result<T, String>) -> Option<T> {
         result.map_err(|cause| self.add(format!("`{setting}` failed: {cause}"))).ok()
+    }
+
+    /// How many documents have drawn one.
+    pub(crate) fn documents(&self) -> usize {
+        self.documents.load(Ordering::Relaxed)
     }
 
     pub(crate) fn take(&self) -> Vec<String> {

@@ -1,5 +1,7 @@
 //! Compiles one rule's table, going on past errors so that all are reported.
 
+mod values;
+
 use schemars::{JsonSchema, SchemaGenerator};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IntoDeserializer};
@@ -7,12 +9,10 @@ use serde_json::Value as Json;
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
-use super::shapes;
 use crate::base::text::{self, suggest};
-use crate::expr::{Expr, Template, Vocabulary};
+use crate::expr::Vars;
 use crate::route::{Glob, Pattern, Segment, Selection};
 use crate::rule::{Filing, OneOrMany, Problem, Requirements, Route, Rule, Settings};
-use crate::value::FieldPath;
 
 /// The keys of one kind of rule. Each has a default, so that one error hides no other;
 /// those that must be given are listed as `required` in the schema.
@@ -36,6 +36,8 @@ struct Common {
     exclude: OneOrMany,
     /// The rule's database, if it is not the file's.
     database: Option<String>,
+    /// Values with names, such as vars.total = "doc.price * doc.qty", for any of its expressions.
+    vars: Settings,
 }
 
 /// A `Spec`, without its type.
@@ -83,6 +85,9 @@ pub(crate) struct Compiler<'a> {
     pub database: String,
     pub source: Selection,
     sees_change: bool,
+    vars: Vars,
+    /// The names and expressions of `vars`, which are part of what the rule means.
+    var_texts: Vec<String>,
     /// Keys whose value is a stand-in, about which nothing more is said.
     spoiled: Vec<String>,
     failed: bool,
@@ -106,6 +111,8 @@ impl<'a> Compiler<'a> {
             database: database.to_owned(),
             source: Selection::default(),
             sees_change: false,
+            vars: Vars::default(),
+            var_texts: Vec::new(),
             spoiled: Vec::new(),
             failed: false,
             problems,
@@ -116,7 +123,7 @@ impl<'a> Compiler<'a> {
         self.sees_change = kind.sees_change;
         self.check(&[], super::check_name(self.name));
         self.check_keys(kind);
-        let Common { source, exclude, database } = self.read();
+        let Common { source, exclude, database, vars } = self.read();
         if let Some(name) =
             database.and_then(|name| self.check(&["database"], super::check_database(&name)))
         {
@@ -129,6 +136,7 @@ impl<'a> Compiler<'a> {
             patterns: self.patterns("source", &source),
             excluded: self.patterns("exclude", &exclude),
         };
+        self.compile_vars(&vars);
         let rule = (kind.compile)(&mut self).filter(|_| !self.failed)?;
         let generation = match rule.upkeep() {
             Some(upkeep) => upkeep.generation().to_owned(),
@@ -237,7 +245,7 @@ impl<'a> Compiler<'a> {
         }
     }
 
-    fn warn(&mut self, keys: &[&str], message: impl std::fmt::Display) {
+    pub(crate) fn warn(&mut self, keys: &[&str], message: impl std::fmt::Display) {
         self.problems.push(Problem::warning(
             Some(self.line_of(keys)),
             format!("in `{}`: {message}", self.name),
@@ -248,81 +256,12 @@ impl<'a> Compiler<'a> {
         result.map_err(|message| self.error(keys, message)).ok()
     }
 
-    /// Compiles the value at `key` with the names that this rule's expressions may use.
-    pub(crate) fn parse<T>(
-        &mut self,
-        key: &str,
-        parse: impl FnOnce(&Vocabulary) -> Result<T, String>,
-    ) -> Option<T> {
-        let result = parse(&self.vocabulary());
-        self.check(&[key], result)
-    }
-
-    fn vocabulary(&self) -> Vocabulary<'_> {
-        Vocabulary { source: &self.source, database: &self.database, change: self.sees_change }
-    }
-
-    pub(crate) fn condition(&mut self, key: &str, text: Option<&str>) -> Option<Expr> {
-        self.parse(key, |vocabulary| text.map(|text| Expr::parse(text, vocabulary)).transpose())?
-    }
-
-    pub(crate) fn target(&mut self, text: &str) -> Option<Template> {
-        let target = self.parse("target", |vocabulary| Template::document(text, vocabulary))?;
-        if target.is_reference() {
-            self.warn(&["target"], format!("whoever writes `{text}` picks the target, which can be any document; guard that field with security rules"));
-        }
-        Some(target)
-    }
-
-    pub(crate) fn field(&mut self, key: &str, text: &str) -> Option<FieldPath> {
-        // Taken as a nested field, `omit = "doc.card"` would silently omit nothing.
-        if let Some((root @ ("doc" | "before" | "after"), rest)) = text.split_once('.') {
-            let fix = format!("write `{rest}`, or put `{root}` in backticks if it is a map's name");
-            self.error(&[key], format!("`{key}` takes a field's name, not an expression; {fix}"));
-        }
-        self.check(&[key], FieldPath::parse(text))
-    }
-
-    pub(crate) fn fields(&mut self, key: &str, texts: &OneOrMany) -> Vec<FieldPath> {
-        texts.items().iter().filter_map(|text| self.field(key, text)).collect()
-    }
-
-    /// Compiles a table of fields, such as `set`, in the order of their paths.
-    pub(crate) fn settings<T>(
-        &mut self,
-        key: &str,
-        settings: &Settings,
-        parse: impl Fn(&str, &Vocabulary) -> Result<T, String>,
-    ) -> Vec<(FieldPath, T)> {
-        let (mut flat, mut compiled) = (Vec::new(), Vec::<(FieldPath, T)>::new());
-        shapes::flatten(settings, &[key], &mut flat);
-        if flat.is_empty() {
-            self.error(
-                &[key],
-                format!("`{key}` names no field; add `{key}.FIELD = \"EXPRESSION\"`"),
-            );
-        }
-        for (keys, text) in flat {
-            let path = FieldPath::parse(&keys[1..].join(".")).and_then(|path| {
-                match compiled.iter().find(|(other, _)| other.overlaps(&path)) {
-                    Some((other, _)) => {
-                        Err(format!("the fields `{path}` and `{other}` overlap; keep one"))
-                    }
-                    None => Ok(path),
-                }
-            });
-            let value = parse(&text, &self.vocabulary());
-            compiled.extend(self.check(&keys, path).zip(self.check(&keys, value)));
-        }
-        compiled.sort_by(|a, b| a.0.cmp(&b.0));
-        compiled
-    }
-
     /// A hash of what the rule means, given the texts that matter beside its source.
     pub(crate) fn generation(&self, texts: impl IntoIterator<Item = String>) -> String {
         let list =
             |patterns: &[Pattern]| patterns.iter().map(|p| format!("{p}\n")).collect::<String>();
         let source = [list(&self.source.patterns), list(&self.source.excluded)];
-        crate::base::hash::id(source.into_iter().chain(texts))[..12].to_owned()
+        crate::base::hash::id(source.into_iter().chain(texts).chain(self.var_texts.clone()))[..12]
+            .to_owned()
     }
 }

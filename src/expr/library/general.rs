@@ -1,0 +1,41 @@
+//! Functions on values of several types.
+
+use super::{ANY, Args, Function, Param, SIZED, TEXT, either, global, method};
+use crate::event::DocPath;
+use crate::expr::Types;
+use crate::value::Value;
+use crate::value::json::Form;
+
+const PATH: Param = Param::Checked(Types::TEXT, |path| document(path).map(drop));
+
+pub(super) const ALL: &[Function] = &[
+    either("size", &[Param::Of(SIZED)], Types::NUMBER).by_operator(),
+    method("orValue", &[ANY, ANY], Types::ANY).by_operator(),
+    method("hasValue", &[ANY], Types::BOOL).by_operator(),
+    method("or", &[ANY, ANY], Types::ANY),
+    method("value", &[ANY], Types::ANY),
+    global("bool", &[ANY], Types::BOOL),
+    global("bytes", &[ANY], Types::BYTES),
+    global("double", &[ANY], Types::NUMBER),
+    global("int", &[ANY], Types::NUMBER),
+    global("uint", &[ANY], Types::NUMBER),
+    global("string", &[ANY], Types::TEXT),
+    global("timestamp", &[ANY], Types::TIME),
+    global("duration", &[ANY], Types::DURATION),
+    global("dyn", &[ANY], Types::ANY),
+    global("type", &[ANY], Types::ANY),
+    global("toJson", &[ANY], Types::TEXT)
+        .by(|a| Ok(Form::Plain.encode(a.get(0)).to_string().into())),
+    global("ref", &[PATH], Types::OTHER).by(reference),
+    global("strings.quote", &[TEXT], Types::TEXT),
+];
+
+fn document(path: &Value) -> Result<DocPath, String> {
+    DocPath::parse_outside_bookkeeping(path.as_str().unwrap_or_default())
+        .map_err(|_| "expected the path of a document, such as 'users/ann'".into())
+}
+
+/// The rewriting adds the database's name as a last argument.
+fn reference(args: Args) -> Result<Value, String> {
+    Ok(Value::Reference(format!("{}/documents/{}", args.text(1), document(args.get(0))?)))
+}

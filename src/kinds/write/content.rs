@@ -1,0 +1,184 @@
+//! What a write rule writes: `data`, and `set` over it.
+
+use super::action::Action;
+use super::target::Step;
+use crate::expr::{Expr, FieldName, MAX_COMPUTED_FIELDS, Scope, Syntax, Types};
+use crate::route::FieldPattern;
+use crate::rule::{Compiler, How, Settings, Written};
+use crate::store::Edit;
+use crate::value::{FieldPath, Fields, Value};
+
+pub(super) struct Content {
+    /// With the fields that it may write.
+    data: Option<(Expr, Vec<FieldPattern>)>,
+    /// Those without placeholders come first.
+    set: Vec<(FieldName, Action)>,
+    written: Vec<Written>,
+}
+
+impl Content {
+    pub(super) fn compile(compiler: &mut Compiler, data: Option<&str>, set: &Settings) -> Self {
+        let set = match data.is_some() && set.is_empty() {
+            true => Vec::new(),
+            false => compiler.settings("set", set, Action::parse),
+        };
+        let data = data.and_then(|text| {
+            compiler.parse("data", |names| {
+                let syntax = Syntax::parse(text, names)?;
+                let field = |key| FieldPattern::from(&FieldPath::of([key]));
+                let keys = syntax.keys(names).map(|keys| keys.into_iter().map(field).collect());
+                let expr = syntax.compile(names)?.giving(Types::MAP, "`data`")?;
+                Ok((expr, keys.unwrap_or_else(|| vec![FieldPattern::any()])))
+            })
+        });
+        let mut written = Vec::new();
+        for (name, action) in &set {
+            let way = |(how, constant)| Written { path: name.pattern().clone(), how, constant };
+            written.extend(action.ways().into_iter().map(way));
+        }
+        // A key that is also in `set` is never written.
+        let is_new = |key: &&FieldPattern| set.iter().all(|(name, _)| name.pattern() != *key);
+        let keys = data.iter().flat_map(|(_, keys): &(_, Vec<_>)| keys).filter(is_new);
+        written.extend(keys.map(|key| Written::any(key, How::Set)));
+        Self { data, set, written }
+    }
+
+    pub(super) fn written(&self) -> &[Written] {
+        &self.written
+    }
+
+    pub(super) fn exprs(&self) -> impl Iterator<Item = &Expr> {
+        let set = self.set.iter().flat_map(|(name, action)| name.exprs().chain(action.exprs()));
+        set.chain(self.data.as_ref().map(|(expr, _)| expr))
+    }
+
+    /// Whether it can change a field every time, even when the document has not changed.
+    pub(super) fn is_restless(&self) -> bool {
+        let moves = |expr: &Expr| expr.reads_event(&["id", "key", "time"]);
+        self.set.iter().any(|(_, action)| action.is_restless()) || self.exprs().any(moves)
+    }
+
+    /// Whether no data can keep it from writing what it does.
+    pub(super) fn is_certain(&self) -> bool {
+        let is_plain = |(name, action): &(FieldName, Action)| {
+            name.literal().is_some() && !matches!(action, Action::Either(..))
+        };
+        self.data.is_none() && self.set.iter().all(is_plain)
+    }
+
+    /// No two of their fields overlap.
+    pub(super) fn steps(&self, scope: &Scope) -> Vec<Step> {
+        let (mut steps, mut computed) = (Vec::<Step>::new(), 0);
+        for (name, action) in &self.set {
+            let (fields, is_named) = (name.fields("set", scope), name.literal().is_some());
+            computed += if is_named { 0 } else { fields.len() };
+            if computed > MAX_COMPUTED_FIELDS {
+                let why = format!("the rule's placeholders name over {MAX_COMPUTED_FIELDS} fields");
+                scope.warnings.add(format!("`set.{name}` failed: {why}"));
+                continue;
+            }
+            let edit = || scope.warnings.check(format_args!("set.{name}"), action.edit(scope));
+            let Some(edit) = (!fields.is_empty()).then(edit).flatten().flatten() else { continue };
+            for field in fields {
+                let step = self.step(field, edit.clone(), !is_named || action.varies());
+                let step = Step { is_picked: name.pattern().is_open(), ..step };
+                let is_free = is_named || !self.named().any(|named| named.overlaps(&step.field));
+                match steps.iter_mut().find(|other| other.field.overlaps(&step.field)) {
+                    None if is_free => steps.push(step),
+                    Some(other) if is_free && other.field == step.field => {
+                        match joined(&other.edit, &edit) {
+                            Some(both) => {
+                                *other = Step {
+                                    is_picked: step.is_picked,
+                                    ..self.step(step.field, both, true)
+                                }
+                            }
+                            None => scope.warnings.add(name.in_use("set")),
+                        }
+                    }
+                    _ => scope.warnings.add(name.in_use("set")),
+                }
+            }
+        }
+        let data = scope.warnings.check("data", self.data(scope)).unwrap_or_default();
+        let over = self.named().chain(steps.iter().map(|step| &step.field)).cloned();
+        let (over, mut under) = (Vec::from_iter(over), Vec::new());
+        beneath(&FieldPath::default(), data, &over, &mut under);
+        let step =
+            |(field, value)| Step { is_picked: true, ..self.step(field, Edit::Set(value), true) };
+        steps.extend(under.into_iter().map(step));
+        steps
+    }
+
+    fn named(&self) -> impl Iterator<Item = &FieldPath> {
+        self.set.iter().filter_map(|(name, _)| name.literal())
+    }
+
+    fn data(&self, scope: &Scope) -> Result<Fields, String> {
+        match self.data.as_ref().map_or(Ok(Value::Null), |(expr, _)| expr.eval(scope))? {
+            Value::Null => Ok(Fields::new()),
+            Value::Map(fields) if fields.len() > MAX_COMPUTED_FIELDS => {
+                Err(format!("it has more than {MAX_COMPUTED_FIELDS} fields"))
+            }
+            Value::Map(fields) => Ok(fields),
+            other => Err(format!("it gave {}, not a map", other.type_name())),
+        }
+    }
+
+    fn step(&self, field: FieldPath, edit: Edit, varies: bool) -> Step {
+        let how = match edit {
+            Edit::Set(_) | Edit::Delete | Edit::ServerTimestamp => How::Set,
+            Edit::Increment(_) => How::Increment,
+            Edit::ArrayUnion(_) => How::Union,
+            Edit::ArrayRemove(_) => How::Remove,
+        };
+        // A field that `set` names is never written through a placeholder or by `data`.
+        let is_named = self.named().any(|named| *named == field);
+        let meets = |w: &&Written| {
+            w.path.touches(&field)
+                && (!is_named || w.path.0.len() == field.names().len() && w.path.is_literal())
+        };
+        let own = self.written.iter().filter(meets).map(|written| written.how);
+        let other_ways = own.filter(|own| *own != how).collect();
+        Step { field, edit, how, varies: varies && how == How::Set, other_ways, is_picked: false }
+    }
+}
+
+/// The one edit that does for two of one field. That is the case where a change leaves alone the
+/// key that one name takes from `before` and the other from `after`.
+fn joined(first: &Edit, second: &Edit) -> Option<Edit> {
+    Some(match (first, second) {
+        (Edit::Increment(Value::Integer(a)), Edit::Increment(Value::Integer(b))) => {
+            Edit::Increment(a.saturating_add(*b).into())
+        }
+        (Edit::Increment(a), Edit::Increment(b)) => {
+            Edit::Increment((a.as_double()? + b.as_double()?).into())
+        }
+        (Edit::Delete, other) | (other, Edit::Delete) if !matches!(other, Edit::Increment(_)) => {
+            other.clone()
+        }
+        (Edit::ArrayUnion(a), Edit::ArrayUnion(b)) => Edit::ArrayUnion([&a[..], b].concat()),
+        (Edit::ArrayRemove(a), Edit::ArrayRemove(b)) => Edit::ArrayRemove([&a[..], b].concat()),
+        (Edit::ArrayUnion(a), Edit::ArrayRemove(b))
+        | (Edit::ArrayRemove(b), Edit::ArrayUnion(a))
+            if a == b =>
+        {
+            Edit::ArrayUnion(a.clone())
+        }
+        _ => Some(first).filter(|_| first == second)?.clone(),
+    })
+}
+
+/// The fields of `data`, which is the map at `at`, that nothing in `over` covers.
+fn beneath(at: &FieldPath, data: Fields, over: &[FieldPath], kept: &mut Vec<(FieldPath, Value)>) {
+    for (key, value) in data {
+        let field = at.join(&FieldPath::of([key]));
+        match (over.iter().find(|other| other.overlaps(&field)), value) {
+            (None, value) => kept.push((field, value)),
+            (Some(other), Value::Map(inner)) if !other.contains(&field) => {
+                beneath(&field, inner, over, kept);
+            }
+            _ => {}
+        }
+    }
+}

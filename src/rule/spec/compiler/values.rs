@@ -1,0 +1,126 @@
+//! Compiles the values of a rule's keys: expressions, targets and fields.
+
+use std::collections::BTreeMap;
+
+use super::Compiler;
+use crate::base::text::squeezed;
+use crate::expr::{Expr, FieldName, Template, Vars, Vocabulary};
+use crate::rule::spec::shapes;
+use crate::rule::{OneOrMany, Settings};
+use crate::value::FieldPath;
+
+impl Compiler<'_> {
+    pub(super) fn compile_vars(&mut self, vars: &Settings) {
+        let (mut flat, mut texts) = (Vec::new(), BTreeMap::new());
+        shapes::flatten(vars, &["vars"], &mut flat);
+        for (keys, text) in flat {
+            let is_plain = |name: &str| {
+                name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+                    && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+            };
+            match keys[..] {
+                [_, name] if is_plain(name) => _ = texts.insert(name.to_owned(), text),
+                _ => self.error(&keys, "a variable's name is one word of letters, digits and `_`"),
+            }
+        }
+        let (vars, errors) = Vars::compile(&texts, &self.vocabulary());
+        errors.into_iter().for_each(|(name, error)| self.error(&["vars", name], error));
+        self.var_texts =
+            texts.iter().flat_map(|(name, text)| [name.clone(), squeezed(text)]).collect();
+        self.vars = vars;
+    }
+
+    /// Compiles the value at `key` with the names that this rule's expressions may use.
+    pub(crate) fn parse<T>(
+        &mut self,
+        key: &str,
+        parse: impl FnOnce(&Vocabulary) -> Result<T, String>,
+    ) -> Option<T> {
+        let result = parse(&self.vocabulary());
+        self.check(&[key], result)
+    }
+
+    pub(crate) fn vocabulary(&self) -> Vocabulary<'_> {
+        Vocabulary {
+            source: &self.source,
+            database: &self.database,
+            change: self.sees_change,
+            vars: &self.vars,
+        }
+    }
+
+    pub(crate) fn condition(&mut self, key: &str, text: Option<&str>) -> Option<Expr> {
+        let text = text?;
+        self.parse(key, |vocabulary| Expr::parse(text, vocabulary)?.condition())
+    }
+
+    pub(crate) fn target(&mut self, text: &str) -> Option<Template> {
+        let target = self.parse("target", |vocabulary| Template::document(text, vocabulary))?;
+        if target.is_reference() {
+            self.warn(&["target"], format!("whoever writes `{text}` picks the target, which can be any document; guard that field with security rules"));
+        }
+        Some(target)
+    }
+
+    pub(crate) fn field(&mut self, key: &str, text: &str) -> Option<FieldPath> {
+        self.refuse_expression(key, text);
+        self.check(&[key], FieldPath::parse(text))
+    }
+
+    /// A field to write, which may have placeholders.
+    pub(crate) fn field_name(&mut self, key: &str, text: &str) -> Option<FieldName> {
+        self.refuse_expression(key, text);
+        self.name_at(&[key], text)
+    }
+
+    /// Taken as a nested field, `omit = "doc.card"` would silently omit nothing.
+    fn refuse_expression(&mut self, key: &str, text: &str) {
+        if let Some((root @ ("doc" | "before" | "after"), rest)) = text.split_once('.') {
+            let fix = format!("write `{rest}`, or put `{root}` in backticks if it is a map's name");
+            self.error(&[key], format!("`{key}` takes a field's name, not an expression; {fix}"));
+        }
+    }
+
+    fn name_at(&mut self, keys: &[&str], text: &str) -> Option<FieldName> {
+        let name = FieldName::parse(text, &self.vocabulary());
+        let name = self.check(keys, name)?;
+        if name.pattern().is_open() {
+            self.warn(keys, format!("data picks the top-level field `{text}`, which can be one of your own; put it inside a map, as in `\"by.{text}\"`"));
+        }
+        Some(name)
+    }
+
+    pub(crate) fn fields(&mut self, key: &str, texts: &OneOrMany) -> Vec<FieldPath> {
+        texts.items().iter().filter_map(|text| self.field(key, text)).collect()
+    }
+
+    /// Compiles a table of fields, such as `set`, in the order of their paths, and those with
+    /// placeholders last.
+    pub(crate) fn settings<T>(
+        &mut self,
+        key: &str,
+        settings: &Settings,
+        parse: impl Fn(&str, &Vocabulary) -> Result<T, String>,
+    ) -> Vec<(FieldName, T)> {
+        let (mut flat, mut compiled) = (Vec::new(), Vec::<(FieldName, T)>::new());
+        shapes::flatten(settings, &[key], &mut flat);
+        if flat.is_empty() {
+            self.error(
+                &[key],
+                format!("`{key}` names no field; add `{key}.FIELD = \"EXPRESSION\"`"),
+            );
+        }
+        for (keys, text) in flat {
+            let name = self.name_at(&keys, &keys[1..].join("."));
+            let overlap = name.as_ref().and_then(|name| {
+                let (other, _) = compiled.iter().find(|(other, _)| other.always_overlaps(name))?;
+                Some(format!("the fields `{name}` and `{other}` overlap; keep one"))
+            });
+            overlap.into_iter().for_each(|error| self.error(&keys, error));
+            let value = parse(&text, &self.vocabulary());
+            compiled.extend(name.zip(self.check(&keys, value)));
+        }
+        compiled.sort_by_cached_key(|(name, _)| name.sort_key());
+        compiled
+    }
+}
