@@ -56,6 +56,12 @@ async fn conforms(empty: impl Fn(usize) -> Arc<dyn Store>) {
     a_transaction_commits_or_leaves_nothing(&db(7)).await;
     a_scan_reads_nothing_past_its_end(empty(8)).await;
     an_inequality_orders_and_can_be_counted(&db(9)).await;
+    a_commit_tells_the_update_time_of_what_it_wrote(&db(10)).await;
+}
+
+async fn a_commit_tells_the_update_time_of_what_it_wrote(db: &Db) {
+    let time = db.commit_in(vec![set("a/1", 1), set("a/2", 2)], None).await.unwrap();
+    assert_eq!(db.get(&path("a/2")).await.unwrap().unwrap().update_time, time);
 }
 
 fn path(text: &str) -> DocPath {

@@ -68,12 +68,11 @@ impl Content {
 
     /// No two of their fields overlap.
     pub(super) fn steps(&self, scope: &Scope) -> Vec<Step> {
-        let (mut steps, mut computed) = (Vec::<Step>::new(), 0);
+        let mut steps = Vec::<Step>::new();
         for (name, action) in &self.set {
             let (fields, is_named) = (name.fields("set", scope), name.literal().is_some());
-            computed += if is_named { 0 } else { fields.len() };
-            if computed > MAX_COMPUTED_FIELDS {
-                let why = format!("the rule's placeholders name over {MAX_COMPUTED_FIELDS} fields");
+            if !is_named && steps.len() + fields.len() > MAX_COMPUTED_FIELDS {
+                let why = format!("with it, `set` names more than {MAX_COMPUTED_FIELDS} fields");
                 scope.warnings.add(format!("`set.{name}` failed: {why}"));
                 continue;
             }

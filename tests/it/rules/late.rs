@@ -1,9 +1,14 @@
 //! Events that come after later writes leave what an instant delivery would have.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
 use serde_json::{Value, json};
+use tokio::sync::Notify;
 
 use super::helpers::paths;
-use crate::support::{Code, Fault, Op, Scene, timestamp};
+use crate::support::{Code, Event, Fault, Op, Scene, timestamp};
 
 const RATINGS: &str = r#"
 [counter.ratings]
@@ -266,4 +271,26 @@ async fn a_numeric_id_from_datastore_names_its_document() {
     scene.settle().await;
     let [restaurant] = scene.list("restaurants").await.try_into().unwrap();
     assert_eq!(restaurant.fields, json!({"name": "Seven", "numRatings": 1, "orders": 1}));
+}
+
+#[tokio::test]
+async fn a_target_that_appears_between_two_looks_is_not_taken_for_a_deleted_one() {
+    let rules = "[write.w]\nsource = 'a/{id}'\ntarget = 'b/{id}'\nset.n = 'increment(1)'";
+    let (scene, proxy) = Scene::proxied(rules).await;
+    // From a clock that is ahead, so that the look back at the target sees the present.
+    let time = (chrono::Utc::now() + chrono::TimeDelta::minutes(1)).to_rfc3339();
+    let event = Event::deleted(&scene.set("a/1", json!({})).await).with_header("ce-time", &time);
+    let (looked, has_looked) = (Arc::new(Notify::new()), AtomicUsize::new(0));
+    let looks = looked.clone();
+    proxy.inject(move |call| {
+        let after_the_commit = call.is_commit() || has_looked.load(Ordering::Relaxed) > 0;
+        let is_second_look = after_the_commit && has_looked.fetch_add(1, Ordering::Relaxed) == 2;
+        is_second_look.then(|| looks.notify_one()).map(|()| Fault::Delay(Duration::from_secs(1)))
+    });
+    let create = async {
+        looked.notified().await;
+        scene.set("b/1", json!({"n": 1})).await;
+    };
+    tokio::join!(scene.service.deliver(&event), create);
+    assert_eq!(scene.fields("b/1").await, json!({"n": 2}));
 }
