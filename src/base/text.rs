@@ -105,20 +105,26 @@ pub(crate) fn excerpt(text: &str) -> Cow<'_, str> {
     }
 }
 
-/// An expression without the spaces outside its quotes, so that reformatting is no edit.
-pub(crate) fn squeezed(expression: &str) -> String {
+/// Each character of an expression, and whether it stands outside quotes.
+pub(crate) fn outside_quotes(expression: &str) -> impl Iterator<Item = (char, bool)> {
     let (mut quote, mut escaped) = (None, false);
-    let keep = |c: &char| {
+    expression.chars().map(move |c| {
         match quote {
             _ if std::mem::take(&mut escaped) => {}
-            Some(_) if *c == '\\' => escaped = true,
-            Some(open) if open == *c => quote = None,
-            None if matches!(c, '\'' | '"') => quote = Some(*c),
+            Some(_) if c == '\\' => escaped = true,
+            Some(open) if open == c => quote = None,
+            None if matches!(c, '\'' | '"') => quote = Some(c),
             _ => {}
         }
-        quote.is_some() || !c.is_whitespace()
-    };
-    expression.chars().filter(keep).collect()
+        (c, quote.is_none())
+    })
+}
+
+/// An expression without the spaces outside its quotes, so that reformatting is no edit.
+pub(crate) fn squeezed(expression: &str) -> String {
+    let kept =
+        outside_quotes(expression).filter(|(c, is_outside)| !is_outside || !c.is_whitespace());
+    kept.map(|(c, _)| c).collect()
 }
 
 #[cfg(test)]

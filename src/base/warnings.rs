@@ -27,8 +27,13 @@ impl Warnings {
 
     /// Takes over the warnings that one document drew, and names it in each.
     pub(crate) fn add_about(&self, document: impl Display, drawn: &Self) {
+        self.documents.fetch_add(usize::from(!lock(&drawn.kept).is_empty()), Ordering::Relaxed);
+        self.note_about(document, drawn);
+    }
+
+    /// The same, for a document that is left out of nothing and so is not counted.
+    pub(crate) fn note_about(&self, document: impl Display, drawn: &Self) {
         let drawn = drawn.take();
-        self.documents.fetch_add(usize::from(!drawn.is_empty()), Ordering::Relaxed);
         if !drawn.is_empty() && lock(&self.kept).len() == Self::MAX {
             self.untold.fetch_add(1, Ordering::Relaxed);
         }

@@ -9,7 +9,8 @@ use cel::objects::{Key, Map, Opaque};
 
 use crate::value::{Timestamp, Value, is_reserved};
 
-const UNSTORABLE: &str = "a value is of a type that Firestore cannot store, such as a duration";
+const UNSTORABLE: &str =
+    "a value is of a type that Firestore cannot store, such as a duration or an `x.?y`";
 
 /// A type that CEL lacks. It can be compared and passed on.
 #[derive(Debug, PartialEq, Eq)]
@@ -64,7 +65,7 @@ pub(super) fn storable(value: &Cel) -> Result<Value, String> {
 }
 
 fn has_legal_keys(value: &Value) -> bool {
-    // A vector is stored as a map with `__type__`.
+    // A map with `__type__` is how an expression makes a vector.
     let is_legal =
         |key: &str| (1..=1500).contains(&key.len()) && (!is_reserved(key) || key == "__type__");
     match value {

@@ -17,6 +17,10 @@ use crate::value::Value;
 
 /// What one evaluation may touch, in bytes: many passes over the largest document.
 const BUDGET: usize = 16 << 20;
+/// How many steps of a search at its worst count as a byte. Most searches take far fewer.
+pub(super) const STEPS_PER_BYTE: usize = 256;
+/// How many regular expressions from data one evaluation keeps compiled.
+const KEPT_PATTERNS: usize = 16;
 const TOO_COSTLY: &str = "the expression costs too much on this document: over 16 MiB of work";
 /// Marks an error whose message is ours.
 const OWN: &str = "@";
@@ -25,6 +29,7 @@ const OWN: &str = "@";
 struct Run {
     left: Option<usize>,
     patterns: Option<Arc<[Regex]>>,
+    from_data: Vec<Arc<[Regex]>>,
     doubts: Vec<String>,
 }
 
@@ -80,7 +85,7 @@ pub(super) fn run(
     let inputs = Inputs(inputs);
     let mut context = Context::with_env(ENV.clone());
     context.set_variable_resolver(&inputs);
-    RUN.set(Run { left: Some(BUDGET), patterns: Some(patterns.clone()), doubts: Vec::new() });
+    RUN.set(Run { left: Some(BUDGET), patterns: Some(patterns.clone()), ..Run::default() });
     // The interpreter can panic at the edges of its date arithmetic.
     let result = catch_unwind(AssertUnwindSafe(|| context.resolve(tree).map_err(describe)));
     let Run { left, doubts, .. } = RUN.take();
@@ -107,9 +112,19 @@ pub(super) fn doubt(warning: String) {
     });
 }
 
-/// The running expression's regular expressions that are constants.
-pub(super) fn compiled_patterns() -> Option<Arc<[Regex]>> {
-    RUN.with_borrow(|run| run.patterns.clone())
+/// Compiled regular expressions that include this one, if the evaluation has it.
+pub(super) fn recall_pattern(text: &str) -> Option<Arc<[Regex]>> {
+    RUN.with_borrow(|run| {
+        let mut all = run.patterns.iter().chain(&run.from_data);
+        all.find(|known| known.iter().any(|pattern| pattern.as_str() == text)).cloned()
+    })
+}
+
+pub(super) fn keep_pattern(pattern: Regex) {
+    RUN.with_borrow_mut(|run| {
+        run.from_data.truncate(KEPT_PATTERNS - 1);
+        run.from_data.push([pattern].into());
+    });
 }
 
 pub(super) fn failure(message: String) -> ExecutionError {
@@ -120,9 +135,10 @@ pub(super) fn failure(message: String) -> ExecutionError {
 fn describe(error: ExecutionError) -> String {
     match error {
         ExecutionError::NoSuchOverload(_) | ExecutionError::UnexpectedType { .. } => {
-            let message = error.to_string();
-            let hint = message.contains("null_type").then(|| Types::NULL.way_to(Types::ANY));
-            message + hint.unwrap_or_default()
+            let message = error.to_string().replace("@max", "greatest").replace("@min", "least");
+            let given = [("null_type", Types::NULL), ("'list.", Types::LIST)];
+            let given = given.into_iter().find(|(name, _)| message.contains(name));
+            message + given.map_or("", |(_, given)| given.way_to(Types::TEXT))
         }
         ExecutionError::UnsupportedBinaryOperator(operator, a, b) => {
             format!("cannot {operator} {} and {}", a.type_of(), b.type_of())
@@ -137,7 +153,12 @@ fn describe(error: ExecutionError) -> String {
         ExecutionError::UnsupportedKeyType(key) => format!("{} cannot be a key", key.type_of()),
         ExecutionError::FunctionError { function, message } if function == OWN => message,
         ExecutionError::FunctionError { function, .. } => {
-            format!("`{function}` refused its argument")
+            let takes = match function.as_str() {
+                "duration" => "; it takes text such as '90s' or '168h', and knows no days",
+                "timestamp" => "; it takes seconds, or text such as '2025-01-31T00:00:00Z'",
+                _ => "",
+            };
+            format!("`{function}` refused its argument{takes}")
         }
         ExecutionError::UndeclaredReference(name) => format!("`{name}` cannot be called this way"),
         _ => "a value does not fit its use".into(),

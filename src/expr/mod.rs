@@ -1,10 +1,12 @@
 //! CEL over documents that have no schema, and the paths and field names built from it.
 
+mod choice;
 mod convert;
 mod library;
 mod machine;
 mod name;
 mod operators;
+mod parse;
 mod parts;
 mod placeholder;
 mod rewrite;
@@ -24,6 +26,7 @@ use regex::Regex;
 use crate::value::{FieldPath, Value};
 use scope::{Input, Root};
 
+pub(crate) use choice::Choice;
 pub(crate) use name::{FieldName, KEYS, MAX_COMPUTED_FIELDS, key};
 pub(crate) use scope::{Scope, Vocabulary};
 pub(crate) use shape::Syntax;
@@ -66,10 +69,14 @@ impl Expr {
             return Ok(found.unwrap_or_default().into_owned());
         }
         let inputs = self.inputs.iter().map(|input| machine::load(scope.read(input)));
-        let (result, doubts) =
-            machine::run(&self.tree, inputs.collect::<Result<_, _>>()?, &self.patterns);
+        let (result, doubts) = self.run(inputs.collect::<Result<_, _>>()?);
         doubts.into_iter().for_each(|doubt| scope.warnings.add(doubt));
-        convert::storable(&result?)
+        result
+    }
+
+    fn run(&self, inputs: Vec<machine::Loaded>) -> (Result<Value, String>, Vec<String>) {
+        let (result, doubts) = machine::run(&self.tree, inputs, &self.patterns);
+        (result.and_then(|result| convert::storable(&result)), doubts)
     }
 
     /// Evaluates a condition. A missing field is false.
@@ -105,7 +112,6 @@ impl Expr {
 
     /// Its value, if that depends on nothing.
     pub(crate) fn constant(&self) -> Option<Value> {
-        let run = || machine::run(&self.tree, Vec::new(), &self.patterns).0.ok();
-        convert::storable(&self.inputs.is_empty().then(run)??).ok()
+        self.inputs.is_empty().then(|| self.run(Vec::new()).0.ok())?
     }
 }

@@ -129,6 +129,25 @@ impl FieldName {
         paths.into_iter().filter_map(|names| legal(names).ok()).collect()
     }
 
+    /// Whether `fields`, with a value of `size` in each, take at most `room` bytes. Warns if not.
+    pub(crate) fn fits(
+        &self,
+        setting: &str,
+        fields: &[FieldPath],
+        size: usize,
+        room: usize,
+        scope: &Scope,
+    ) -> bool {
+        let names = fields.iter().flat_map(FieldPath::names).map(String::len).sum::<usize>();
+        let fits = self.literal.is_some() || size.saturating_mul(fields.len()) + names <= room;
+        if !fits {
+            scope
+                .warnings
+                .add(format!("`{setting}.{self}` failed: its fields would take over {room} bytes"));
+        }
+        fits
+    }
+
     /// The warning for a field that it gave, and that something else writes or reads.
     pub(crate) fn in_use(&self, setting: &str) -> String {
         format!("`{setting}.{self}` leaves out a key: its field is already in use")

@@ -33,6 +33,7 @@ pub(super) const ALL: &[(&str, usize, Function)] = &[
     ("@within", 2, within),
     ("@field", 2, field),
     ("@has", 2, has),
+    ("@optional", 2, optional),
     ("@size", 1, size),
     ("@orValue", 2, or_value),
     ("@hasValue", 1, has_value),
@@ -40,7 +41,8 @@ pub(super) const ALL: &[(&str, usize, Function)] = &[
     ("@entries", 1, loop_over_entries),
     ("@use", 1, charge_use),
     ("@replace", 3, charge_growth),
-    ("@join", 2, charge_growth),
+    ("@indexOf", 2, charge_search),
+    ("@lastIndexOf", 2, charge_search),
     ("@call", 2, call),
     ("@call", 3, call),
     ("@call", 4, call),
@@ -91,7 +93,14 @@ fn weight(value: &dyn Val) -> usize {
         let entries = value.downcast_ref::<CelMap>()?.inner().iter();
         Some(entries.map(|(key, value)| weight(key.inner()) + weight(&**value)).sum())
     };
-    8 + text().or_else(bytes).or_else(list).or_else(map).unwrap_or(0)
+    let other = || match value.downcast_ref::<CelOptional>() {
+        Some(optional) => optional.option().map(weight),
+        None if Types::of_cel(value) == Types::OTHER => {
+            convert::from_val(value).ok().map(|v| v.size())
+        }
+        None => None,
+    };
+    8 + text().or_else(bytes).or_else(list).or_else(map).or_else(other).unwrap_or(0)
 }
 
 /// Says why an operator cannot take the two.
@@ -220,6 +229,15 @@ fn has<'b, 'v>(args: Args<'b, 'v>) -> Answer<'b, 'v> {
     boolean(find(of.as_ref(), key.as_ref()).is_ok_and(|found| found.is_some()))
 }
 
+/// `x.?field`
+fn optional<'b, 'v>(args: Args<'b, 'v>) -> Answer<'b, 'v> {
+    let [of, key] = exactly(args)?;
+    let found = find(of.as_ref(), key.as_ref()).ok().flatten();
+    Ok(CowVal::owned(
+        found.map_or_else(CelOptional::none, |found| CelOptional::of(found.into_owned())),
+    ))
+}
+
 fn size<'b, 'v>(args: Args<'b, 'v>) -> Answer<'b, 'v> {
     let [value] = exactly(args)?;
     library::SIZED.admit(Types::of_cel(value.as_ref()), "`size`").map_err(failure)?;
@@ -285,16 +303,20 @@ fn charge_use<'b, 'v>(args: Args<'b, 'v>) -> Answer<'b, 'v> {
     Ok(value)
 }
 
-/// Charges ahead for `replace` and `join`, whose result can be far larger than their input.
+/// Charges ahead for `replace`, whose result can be far larger than its input.
 fn charge_growth<'b, 'v>(args: Args<'b, 'v>) -> Answer<'b, 'v> {
     let text = |index: usize| Some(args.get(index)?.downcast_ref::<CelString>()?.inner());
-    let (times, inserted) = match (text(0), text(1), text(2)) {
-        (Some(whole), Some(old), Some(new)) => (whole.matches(old).count(), new.len()),
-        (None, Some(separator), None) => (length(args[0].as_ref()), separator.len()),
-        _ => (0, 0),
-    };
-    spend(times.saturating_mul(inserted))?;
+    if let (Some(whole), Some(old), Some(new)) = (text(0), text(1), text(2)) {
+        spend(whole.matches(old).count().saturating_mul(new.len()))?;
+    }
     args.into_iter().next().ok_or(ExecutionError::MissingArgumentOrTarget)
+}
+
+/// Charges ahead for a search that may compare the needle at every position.
+fn charge_search<'b, 'v>(args: Args<'b, 'v>) -> Answer<'b, 'v> {
+    let [text, needle] = exactly(args)?;
+    spend(weight(text.as_ref()).saturating_mul(weight(needle.as_ref())) / machine::STEPS_PER_BYTE)?;
+    Ok(text)
 }
 
 /// The library's function at the position that the first argument gives.

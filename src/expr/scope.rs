@@ -119,7 +119,7 @@ impl Vocabulary<'_> {
             "event" => (Root::Event, Some(&EVENT)),
             "vars" if !wildcards.contains(&name) => {
                 return Err(
-                    "a variable is given as `vars.NAME = \"…\"`, and used as `vars.NAME`".into()
+                    "a variable is given as `vars.NAME = \"…\"`, and used only by that name; test one with `!= null`".into()
                 );
             }
             _ if wildcards.contains(&name) => {
@@ -138,6 +138,9 @@ impl Vocabulary<'_> {
                 "`{name}` has no `{member}`; {}",
                 suggest(member, members.iter().copied())
             )),
+            (Some(_), _) if path.names().get(1).is_some_and(|name| name == "length") => {
+                Err("a length is `.size()`".into())
+            }
             _ => Ok(Input { root, path, way }),
         }
     }

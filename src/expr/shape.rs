@@ -3,14 +3,8 @@
 use cel::common::ast::{EntryExpr, Expr as Node, IdedExpr, operators as op};
 
 use super::rewrite::tree::{integer, literal_text, lookup};
-use super::{Expr, Vocabulary, library, machine, rewrite};
-use crate::base::text::excerpt;
+use super::{Expr, Types, Vocabulary, library, rewrite};
 use crate::value::{FieldPath, Operation, Value};
-
-/// With the limit on nesting, this bounds the parser's stack.
-const MAX_LENGTH: usize = 2000;
-const MAX_NESTING: u16 = 16;
-const MAX_OPERATORS: usize = 200;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Syntax(pub(super) IdedExpr);
@@ -19,54 +13,13 @@ impl Syntax {
     /// What `call` names `a ? b : c`.
     pub(crate) const CONDITIONAL: &str = op::CONDITIONAL;
 
-    /// With the rule's `vars` written out.
-    pub(crate) fn parse(text: &str, vocabulary: &Vocabulary) -> Result<Self, String> {
-        let mut syntax = Self::as_written(text)?;
-        vocabulary.vars.expand(&mut syntax.0)?;
-        Ok(syntax)
-    }
-
-    pub(super) fn as_written(text: &str) -> Result<Self, String> {
-        if text.trim().is_empty() {
-            return Err("the expression is empty; empty text is \"''\"".into());
-        }
-        let operators =
-            text.matches(['.', '+', '-', '*', '/', '%', '[', '<', '>', '!', '?']).count();
-        if text.len() > MAX_LENGTH || operators > MAX_OPERATORS {
-            return Err(format!(
-                "an expression may have {MAX_LENGTH} bytes and {MAX_OPERATORS} operators; simplify it"
-            ));
-        }
-        let parse = || machine::ENV.parser().max_recursion_depth(MAX_NESTING).parse(text);
-        let cause = match on_a_deep_stack(parse) {
-            Some(Ok(tree)) => return Ok(Self(tree)),
-            Some(Err(errors)) => {
-                errors.errors.first().map(|e| format!("at column {}: {}", e.pos.1, e.msg))
-            }
-            None => None,
-        };
-        let hint = if text.contains(['“', '”', '‘', '’', '\u{a0}']) {
-            "; retype its typographic quotes and non-breaking spaces as plain ones"
-        } else if text.contains(" = ") || text.contains("===") {
-            "; compare with `==`"
-        } else if text.contains("??") {
-            "; give a default with `x.orValue(…)`"
-        } else if text.contains("=>") {
-            "; a loop is written `list.map(x, …)`"
-        } else if text.contains('\\') {
-            r"; a backslash needs a raw string, as in r'\d+'"
-        } else {
-            ""
-        };
-        Err(format!(
-            "`{}` is not valid CEL {}{hint}",
-            excerpt(text),
-            excerpt(&cause.unwrap_or_default())
-        ))
-    }
-
     pub(crate) fn compile(&self, vocabulary: &Vocabulary) -> Result<Expr, String> {
-        rewrite::compile(&self.0, vocabulary)
+        let expr = rewrite::compile(&self.0, vocabulary)?;
+        if expr.gives == Types::DURATION {
+            return Err("Firestore cannot store a duration; take its `.getSeconds()`".into());
+        }
+        expr.inputs.is_empty().then(|| expr.run(Vec::new()).0).transpose()?;
+        Ok(expr)
     }
 
     /// The function and arguments, if the whole expression is one call such as `sum(x)`.
@@ -75,6 +28,15 @@ impl Syntax {
             Node::Call(call) if call.target.is_none() => {
                 Some((&call.func_name, call.args.iter().cloned().map(Self).collect()))
             }
+            _ => None,
+        }
+    }
+
+    /// The two sides, if the whole expression is `a.orValue(b)`.
+    pub(crate) fn or_value(&self) -> Option<[Self; 2]> {
+        let Node::Call(call) = &self.0.expr else { return None };
+        match (call.func_name.as_str(), call.target.as_deref(), &call.args[..]) {
+            ("orValue", Some(a), [b]) => Some([a, b].map(|side| Self(side.clone()))),
             _ => None,
         }
     }
@@ -174,10 +136,4 @@ impl Syntax {
         let (root, path) = lookup(&self.0)?;
         matches!(root, "before" | "after" | "doc").then(|| (root == "before", path))
     }
-}
-
-/// The parser's frames are huge in a debug build, and it may panic.
-fn on_a_deep_stack<T: Send>(work: impl FnOnce() -> T + Send) -> Option<T> {
-    let thread = std::thread::Builder::new().stack_size(16 << 20);
-    std::thread::scope(|scope| thread.spawn_scoped(scope, work).ok()?.join().ok())
 }

@@ -41,6 +41,12 @@ fn expressions_forgive_what_documents_are_like() {
         ("doc.qty / 2.0", json!(1.5)),
         ("doc.qty > doc.price && doc.qty == 3.0", json!(true)),
         ("doc.missing.deeper", json!(null)),
+        (
+            "[!!doc.missing, ! ! !doc.missing, false == !!doc.none, 1 != 2]",
+            json!([false, true, true, true]),
+        ),
+        (r"['!!', r'\', '!!', !!(doc.qty > 1)]", json!(["!!", "\\", "!!", true])),
+        ("doc.owner.?id.orValue('')", json!("u")),
         ("doc[doc.name] == null", json!(true)),
         ("[has(doc.none), has(doc.missing), has(doc.missing.deeper)]", json!([true, false, false])),
         ("doc.items.map(i, i.n)", json!([1, null])),
@@ -67,6 +73,7 @@ fn what_worked_in_the_first_release_gives_the_same() {
         ("doc.list.map(n, n > 1, n * 2)", json!([4])),
         ("doc.list.map(list, list)", json!([1, 2])),
         ("[doc.list[5], doc.s.field, doc.list[1.0]]", json!([null, null, 2])),
+        (r"lists.range(1000).all(n, doc.s.matches(doc.s.substring(9) + r'\w+\w'))", json!(true)),
         ("doc.s * 2 == 1 || true", json!(true)),
         ("size(b'ab' + b'c') + size(meta)", json!(8)),
         ("duration('1h') - duration('1m') < duration('1h')", json!(true)),
@@ -141,6 +148,15 @@ fn a_misspelling_is_found_before_any_document_is() {
         ("before.a", "use `doc`"),
         ("doc.a = 1", "compare with `==`"),
         ("doc.a ?? 1", "orValue"),
+        ("doc.a?.b", "already null"),
+        ("meta.updateTime - meta.createTime", "cannot store a duration"),
+        ("{'': 1}", "a key that Firestore refuses"),
+        ("meta.id.length", "`.size()`"),
+        ("doc.a.split(',').length", "`.size()`"),
+        ("doc.a + duration('7d')", "'168h'"),
+        ("formatTime(doc.a, '%#z')", "not for writing"),
+        ("dyn([doc.a]).contains('a')", "`x in list`"),
+        (&("doc.a ? 1 : ".repeat(17) + "0"), "16 deep"),
         ("lower(doc.a)", "`x.lower(…)`"),
         ("doc.a.toJson()", "`toJson(x)`"),
         ("doc.a.truncate()", "takes a number"),
@@ -183,7 +199,7 @@ fn a_failure_does_not_quote_the_document() {
 
 #[test]
 fn runaway_work_is_cut_short() {
-    let doc = json!({"list": vec![1; 20_000], "text": "a".repeat(100_000)});
+    let doc = json!({"list": vec![1; 20_000], "text": "a".repeat(100_000), "vector": {"$vector": vec![0.5; 2048]}});
     for text in [
         "doc.list.all(a, doc.list.all(b, a == b)) || true",
         "doc.list.map(a, doc.text)",
@@ -194,8 +210,11 @@ fn runaway_work_is_cut_short() {
         "lists.range(doc.list.size() * 1000000)",
         "regex.replace(doc.text, '', doc.text)",
         r"regex.replace(doc.text, '.*', doc.text.truncate(500).replace('a', r'\0'))",
-        r"doc.list.exists(a, 'x'.matches(r'\d' + string(a)))",
+        r"lists.range(20000).exists(a, 'x'.matches(r'\d' + string(a)))",
         "doc.list.map(a, doc.text.sha256())",
+        "regex.extractAll(doc.text + doc.text, 'a.*b|a')",
+        "doc.text.indexOf(doc.text.truncate(50000) + 'b')",
+        "[doc.vector].map(v, doc.list.map(a, v))",
         "doc.list.sortBy(a, doc.list.sort())",
     ] {
         assert!(eval(text, doc.clone()).unwrap_err().contains("costs too much"), "{text}");

@@ -9,15 +9,15 @@ use serde::Deserialize;
 use crate::Result;
 use crate::base::text::squeezed;
 use crate::event::Document;
-use crate::expr::{Expr, FieldName, Scope};
+use crate::expr::{Choice, Expr, FieldName, Scope};
 use crate::route::{Captures, Selection};
 use crate::rule::follow::{self, Decision, Follow, Needs, Survey};
 use crate::rule::{
-    Compiler, Cx, Effect, Fires, How, Outcome, Plan, Rule, Settings, Site, Spec, Turn, Wanted,
-    Warnings, Written, lay_out,
+    Board, Claim, Compiler, Cx, Effect, Fires, How, Outcome, Plan, Rule, Settings, Site, Spec,
+    Turn, Wanted, Warnings, Written, lay_out,
 };
 use crate::store::Edits;
-use crate::value::{FieldPath, FieldSet};
+use crate::value::{FieldPath, FieldSet, MAX_DOCUMENT_BYTES, Value};
 
 /// Keeps fields that follow from the document itself.
 #[derive(Default, Deserialize, JsonSchema)]
@@ -33,7 +33,7 @@ impl Spec for DeriveSpec {
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         let parsed = compiler.settings("set", &self.set, |text, names| {
-            Ok((Expr::parse(text, names)?, squeezed(text)))
+            Ok((Choice::parse(text, names)?, squeezed(text)))
         });
         let meaning =
             parsed.iter().flat_map(|(field, (_, text))| [field.to_string(), text.clone()]);
@@ -60,12 +60,12 @@ struct Derive {
 
 struct Field {
     name: FieldName,
-    value: Expr,
+    value: Choice,
 }
 
 impl Field {
     fn exprs(&self) -> impl Iterator<Item = &Expr> {
-        self.name.exprs().chain([&self.value])
+        self.name.exprs().chain(self.value.exprs())
     }
 
     fn reads(&self) -> impl Iterator<Item = &FieldPath> {
@@ -80,17 +80,25 @@ impl Field {
 }
 
 impl Derive {
-    fn edits(&self, site: Site, scope: Scope) -> Edits {
+    fn edits(&self, site: Site, board: Option<&Board>, scope: Scope) -> Edits {
+        // Only a name that data picks can meet them, since `check` and the board settle the rest.
+        let board =
+            board.filter(|_| self.fields.iter().any(|field| field.name.pattern().is_open()));
+        let others = board.map(|board| board.kept_by_others(site.route.id(), &scope.doc.path));
+        let others = others.iter().flatten().copied().chain(&site.route.neighbours);
         let (mut latest, mut values) = (Cow::Borrowed(scope.doc), Wanted::new());
         let mut taken = FieldSet::default();
         for (index, field @ Field { name, value }) in self.fields.iter().enumerate() {
             let scope = Scope { doc: &latest, ..scope };
             let mut paths = name.fields("set", &scope);
             if name.literal().is_none() {
-                paths.retain(|path| self.is_free(site, &scope, field, path, &mut taken));
+                paths.retain(|path| self.is_free(others.clone(), &scope, field, path, &mut taken));
             }
             let evaluate = || scope.warnings.check(format_args!("set.{name}"), value.eval(&scope));
-            let value = if paths.is_empty() { None } else { evaluate() };
+            let value = if paths.is_empty() { None } else { evaluate().flatten() };
+            let fits =
+                |value: &Value| name.fits("set", &paths, value.size(), MAX_DOCUMENT_BYTES, &scope);
+            let value = value.filter(|value| name.literal().is_some() || fits(value));
             // Only its own value shows a top-level field that data picks to be the rule's.
             paths.retain(|_| value.is_some() || !name.pattern().is_open());
             if self.fields[index + 1..].iter().any(|later| later.reads_from(field)) {
@@ -107,9 +115,9 @@ impl Derive {
     }
 
     /// Whether a field that data has picked is none that the rule reads, or that is spoken for.
-    fn is_free(
+    fn is_free<'a>(
         &self,
-        site: Site,
+        mut others: impl Iterator<Item = &'a Claim>,
         scope: &Scope,
         field: &Field,
         path: &FieldPath,
@@ -119,9 +127,9 @@ impl Derive {
         let read =
             self.fields.iter().flat_map(Field::reads).filter(|_| field.name.pattern().is_open());
         let mut own = named.chain(read.filter(|read| !read.names().is_empty()));
-        let mut others = site.route.neighbours.iter();
         let is_free = !own.any(|own| own.overlaps(path))
             && !others.any(|claim| claim.touches(&scope.doc.path, path))
+            && !field.name.pattern().would_replace(path, &scope.doc.fields)
             && taken.add(path);
         if !is_free {
             scope.warnings.add(field.name.in_use("set"));
@@ -148,7 +156,8 @@ impl Follow for Derive {
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
-        match self.edits(cx.site, cx.scope()) {
+        let board = cx.site.database.control.last_known().map(|(board, _)| board);
+        match self.edits(cx.site, board.as_deref(), cx.scope()) {
             edits if edits.is_empty() => {
                 Plan::Done(Outcome::Unchanged.because("the derived fields are right"))
             }
@@ -168,6 +177,10 @@ impl Needs for Derive {
         params: &Captures,
         warnings: &Warnings,
     ) -> Result<Edits> {
-        Ok(self.edits(survey.site, survey.site.scope(document, params, warnings)))
+        Ok(self.edits(
+            survey.site,
+            Some(&survey.board),
+            survey.site.scope(document, params, warnings),
+        ))
     }
 }

@@ -105,6 +105,14 @@ impl FieldPattern {
             && (!self.is_open() && !other.is_open() || self.0.first() == other.0.first())
     }
 
+    /// Whether writing its `field` would replace a value on the way there that is no map, and that
+    /// the configuration does not name.
+    pub(crate) fn would_replace(&self, field: &FieldPath, found: &Fields) -> bool {
+        let is_in_the_way = |value: &Value| !matches!(value, Value::Null | Value::Map(_));
+        let mut parents = self.root().names().len() + 1..field.names().len();
+        parents.any(|n| FieldPath::of(&field.names()[..n]).get(found).is_some_and(is_in_the_way))
+    }
+
     /// Removes its fields, and the maps below its root that this leaves empty.
     pub(crate) fn remove_from(&self, fields: &mut Fields) {
         remove(&self.0, fields, self.root().names().len());

@@ -31,6 +31,18 @@ pub(crate) enum Edit {
     ArrayRemove(Vec<Value>),
 }
 
+impl Edit {
+    pub(crate) fn size(&self) -> usize {
+        match self {
+            Self::Set(value) | Self::Increment(value) => value.size(),
+            Self::ArrayUnion(items) | Self::ArrayRemove(items) => {
+                items.iter().map(Value::size).sum()
+            }
+            Self::Delete | Self::ServerTimestamp => 0,
+        }
+    }
+}
+
 impl From<Option<Value>> for Edit {
     fn from(value: Option<Value>) -> Self {
         value.map_or(Self::Delete, Self::Set)
@@ -73,14 +85,7 @@ impl Write {
     /// Roughly the bytes that this adds to a request, erring high.
     pub(crate) fn size(&self) -> usize {
         let edit = |(field, edit): &(FieldPath, Edit)| {
-            let content = match edit {
-                Edit::Set(value) | Edit::Increment(value) => value.size(),
-                Edit::ArrayUnion(items) | Edit::ArrayRemove(items) => {
-                    items.iter().map(Value::size).sum()
-                }
-                Edit::Delete | Edit::ServerTimestamp => 0,
-            };
-            content + field.names().iter().map(|name| 2 * name.len() + 12).sum::<usize>()
+            edit.size() + field.names().iter().map(|name| 2 * name.len() + 12).sum::<usize>()
         };
         let content = match &self.op {
             Op::Set(fields) => value::size_of_fields(fields),

@@ -21,6 +21,9 @@ pub(crate) use sort_key::sort_key;
 pub(crate) use sum::Sum;
 pub use time::Timestamp;
 
+/// What Firestore stores of one document.
+pub(crate) const MAX_DOCUMENT_BYTES: usize = 1 << 20;
+
 /// The fields of a document or a map.
 pub type Fields = BTreeMap<String, Value>;
 

@@ -7,7 +7,7 @@ use crate::expr::{Types, machine};
 use crate::value::Value;
 
 /// The sizes that a pattern is tried at. The last is the crate's own limit.
-const SIZES: [usize; 4] = [4 << 10, 64 << 10, 1 << 20, 10 << 20];
+const SIZES: [usize; 6] = [4 << 10, 16 << 10, 64 << 10, 256 << 10, 1 << 20, 10 << 20];
 /// What one match counts as.
 const MATCH: usize = 16;
 const SEARCH: &[Param] = &[TEXT, Param::Pattern];
@@ -25,7 +25,7 @@ pub(super) const ALL: &[Function] = &[
 pub(in crate::expr) fn compile(pattern: &str) -> Result<(Regex, usize), String> {
     for size in SIZES {
         match RegexBuilder::new(pattern).size_limit(size).build() {
-            Ok(compiled) => return Ok((compiled, size)),
+            Ok(compiled) => return Ok((compiled, size / 4)),
             Err(regex::Error::CompiledTooBig(_)) => {}
             Err(_) => {
                 return Err(r"the regular expression is not valid; it may have no lookaround or backreference, and `\d` needs a raw string: r'\d'".into());
@@ -35,9 +35,10 @@ pub(in crate::expr) fn compile(pattern: &str) -> Result<(Regex, usize), String> 
     Err("the regular expression is too large".into())
 }
 
-/// A constant was compiled with its expression. One from a document is paid for each time.
+/// A constant was compiled with its expression. One from a document is paid for in each evaluation.
 fn with(args: &Args, work: impl Fn(&Regex) -> Result<Value, String>) -> Result<Value, String> {
-    let (text, known) = (args.text(1), machine::compiled_patterns().unwrap_or_default());
+    let text = args.text(1);
+    let known = machine::recall_pattern(text).unwrap_or_default();
     if let Some(pattern) = known.iter().find(|pattern| pattern.as_str() == text) {
         return work(pattern);
     }
@@ -45,7 +46,13 @@ fn with(args: &Args, work: impl Fn(&Regex) -> Result<Value, String>) -> Result<V
     machine::spend(text.len().saturating_mul(256))?;
     let compiled = compile(text);
     machine::spend(compiled.as_ref().map_or(1 << 20, |(_, cost)| *cost))?;
-    work(&compiled?.0)
+    let pattern = compiled?.0;
+    work(&pattern).inspect(|_| machine::keep_pattern(pattern.clone()))
+}
+
+/// Finding a match may have meant looking at all the rest of the text.
+fn charge(text: &str, found: &Captures) -> Result<(), String> {
+    machine::spend(MATCH + (text.len() - found.get_match().start()) / machine::STEPS_PER_BYTE)
 }
 
 fn first(found: Value) -> Value {
@@ -61,7 +68,7 @@ fn extract(args: &Args, most: usize) -> Result<Value, String> {
         }
         let mut found = Vec::new();
         for captures in pattern.captures_iter(args.text(0)).take(most) {
-            machine::spend(MATCH)?;
+            charge(args.text(0), &captures)?;
             found.extend(captures.get(group).map(|part| Value::from(part.as_str())));
         }
         Ok(Value::Array(found))
@@ -73,7 +80,8 @@ fn replace(pattern: &Regex, args: &Args) -> Result<Value, String> {
     let (text, mut result, mut done) = (args.text(0), String::new(), 0);
     for captures in pattern.captures_iter(text).take(most) {
         let found = captures.get_match();
-        machine::spend(MATCH + args.text(2).len())?;
+        charge(text, &captures)?;
+        machine::spend(args.text(2).len())?;
         result += &text[done..found.start()];
         expand(args.text(2), &captures, &mut result)?;
         done = found.end();

@@ -5,9 +5,9 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use sha2::{Digest, Sha256};
 use unicode_segmentation::UnicodeSegmentation;
 
-use super::{Args, COUNT, Function, NUMBER, Param, TEXT, global, method};
+use super::{Args, COUNT, Function, ITEMS, NUMBER, Param, TEXT, global, method};
 use crate::base::text::{from_base64, to_base64};
-use crate::expr::Types;
+use crate::expr::{Types, machine};
 use crate::value::Value;
 
 const BINARY: Param = Param::Of(Types::TEXT.or(Types::BYTES));
@@ -27,7 +27,7 @@ pub(super) const ALL: &[Function] = &[
     method("trim", &[TEXT], Types::TEXT),
     method("replace", &[TEXT, TEXT, TEXT, NUMBER], Types::TEXT).optional(1),
     method("split", &[TEXT, TEXT, NUMBER], Types::LIST).optional(1),
-    method("join", &[LIST, TEXT], Types::TEXT).optional(1),
+    method("join", &[ITEMS, TEXT], Types::TEXT).optional(1).by(join),
     method("format", &[TEXT, LIST], Types::TEXT),
     method("substring", &[TEXT, COUNT, COUNT], Types::TEXT).optional(1).by(substring),
     method("truncate", &[TEXT, COUNT], Types::TEXT).by(truncate),
@@ -41,6 +41,16 @@ pub(super) const ALL: &[Function] = &[
     global("base64.encode", &[BINARY], Types::TEXT).by(|a| Ok(to_base64(a.bytes(0)).into())),
     global("base64.decode", &[TEXT], Types::BYTES).by(decode_base64),
 ];
+
+fn join(mut args: Args) -> Result<Value, String> {
+    let items = args.list(0);
+    // Ahead, since the result can be far larger than the arguments.
+    machine::spend(items.len().saturating_mul(args.text(1).len()))?;
+    if let Some(other) = items.iter().find(|item| item.as_str().is_none()) {
+        Types::TEXT.admit(Types::of(other), "it")?;
+    }
+    Ok(Vec::from_iter(items.iter().filter_map(Value::as_str)).join(args.text(1)).into())
+}
 
 fn substring(args: Args) -> Result<Value, String> {
     let (start, length) = args.span(1)?;

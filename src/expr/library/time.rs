@@ -12,7 +12,8 @@ use crate::value::{Timestamp, Value};
 
 const TIME: Param = Param::Of(Types::TIME);
 const ZONE: Param = Param::Checked(Types::TEXT, check_zone);
-const FORMAT: Param = Param::Checked(Types::TEXT, |text| items(text).map(drop));
+const FORMAT: Param =
+    Param::Checked(Types::TEXT, |how| format(DateTime::UNIX_EPOCH, how).map(drop));
 const UNIT: Param = Param::Checked(Types::TEXT, |unit| start(DateTime::UNIX_EPOCH, unit).map(drop));
 
 /// One of CEL's own, which read a zone by themselves.
@@ -76,16 +77,14 @@ fn items(format: &Value) -> Result<Vec<Item<'_>>, String> {
     items.ok_or_else(|| "the format is strftime's, such as '%Y-%m-%d %H:%M'".into())
 }
 
+fn format<Z: TimeZone<Offset: Display>>(time: DateTime<Z>, how: &Value) -> Result<Value, String> {
+    let mut text = String::new();
+    write!(text, "{}", time.format_with_items(items(how)?.iter()))
+        .map_err(|_| "the format is one for reading times, not for writing them")?;
+    Ok(text.into())
+}
+
 fn format_time(args: Args) -> Result<Value, String> {
-    fn format<Z: TimeZone<Offset: Display>>(
-        time: DateTime<Z>,
-        how: &Value,
-    ) -> Result<Value, String> {
-        let mut text = String::new();
-        write!(text, "{}", time.format_with_items(items(how)?.iter()))
-            .map_err(|_| "the format is one for reading times, not for writing them")?;
-        Ok(text.into())
-    }
     let time = args.time(0).to_chrono();
     match zone(args.get(2))? {
         Zone::Named(zone) => format(time.with_timezone(&zone), args.get(1)),

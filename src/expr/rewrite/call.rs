@@ -33,7 +33,9 @@ impl Rewriter<'_> {
         let known = library::all().find(|function| function.name == name);
         let known = known.ok_or_else(|| unknown_function(&name))?;
         check_form(known, receiver.is_some(), call.args.len())?;
+        let nodes_before = self.nodes;
         let mut args = self.each(&call.args)?;
+        let nodes_in_args = self.nodes - nodes_before;
         if let Some(receiver) = receiver {
             let narrowed = self.picked(&name, receiver, &args)?;
             args.insert(0, narrowed.map_or_else(|| self.rewrite(receiver), Ok)?);
@@ -43,14 +45,14 @@ impl Rewriter<'_> {
             self.check_constant(*param, arg)
                 .map_err(|cause| format!("{}: {cause}", known.label()))?;
         }
-        match (name.as_str(), args.len()) {
-            ("ref", _) => args.push(self.input(Input::database())),
-            // Their results can be far larger than their inputs, so they pay ahead.
-            ("replace", 3 | 4) | ("join", 2) => {
-                let charged = args.iter().take(3).map(|arg| arg.tree.clone()).collect();
+        match name.as_str() {
+            "ref" => args.push(self.input(Input::database())),
+            // Their results or their work can be far larger than their inputs, so they pay ahead.
+            "replace" | "indexOf" | "lastIndexOf" => {
+                let required = args.iter().take(known.takes.len() - known.optional);
+                let charged = required.map(|arg| arg.tree.clone()).collect();
                 args[0].tree = function(&format!("@{name}"), charged);
-                // The copies count towards the limit on an expression's size.
-                self.each(&call.args)?;
+                self.nodes += nodes_in_args;
             }
             _ => {}
         }
@@ -126,13 +128,20 @@ fn check_form(known: &Function, has_receiver: bool, given: usize) -> Result<(), 
 }
 
 fn unknown_function(name: &str) -> String {
-    let fix = match name {
-        "serverTimestamp" | "increment" | "arrayUnion" | "arrayRemove" | "deleteField" => {
-            "in a write rule it is the whole value of a `set`, or a whole branch of `? :`"
+    let place = match name {
+        "serverTimestamp" | "increment" | "arrayUnion" | "arrayRemove" => {
+            "in a write rule, as the whole value of a `set` or a whole branch of `? :`"
         }
+        "deleteField" => "as the whole value of a `set` or a whole branch of `? :`",
         "count" | "countIf" | "countBy" | "avg" | "maxBy" | "minBy" | "top" | "bottom" => {
-            "it belongs in the `fields` of an aggregate, outside any other function"
+            "in the `fields` of an aggregate, outside any other function"
         }
+        _ => "",
+    };
+    if !place.is_empty() {
+        return format!("`{name}` stands only {place}");
+    }
+    let fix = match name {
         "min" | "max" => "outside an aggregate's `fields`, use `math.least` or `math.greatest`",
         "toUpperCase" | "toUpper" => "did you mean `upper`?",
         "toLowerCase" | "toLower" => "did you mean `lower`?",

@@ -149,6 +149,9 @@ impl Rewriter<'_> {
             Node::Select(select) => {
                 let parts =
                     vec![self.rewrite(&select.operand)?, self.rewrite(&text(&select.field))?];
+                if select.field == "length" && !select.test && !parts[0].gives.meets(Types::MAP) {
+                    return Err("a length is `.size()`".into());
+                }
                 let (name, gives) =
                     if select.test { ("@has", Types::BOOL) } else { ("@field", Types::ANY) };
                 Typed::of(parts, gives, |parts| function(name, parts))

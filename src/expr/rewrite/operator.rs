@@ -65,6 +65,7 @@ impl Rewriter<'_> {
                 ("@within".to_owned(), Types::BOOL)
             }
             op::INDEX => ("@field".to_owned(), Types::ANY),
+            op::OPT_INDEX | op::OPT_SELECT => ("@optional".to_owned(), Types::ANY),
             _ => (name.to_owned(), Types::ANY),
         };
         Typed::of(args, gives, |args| function(&called, args))
@@ -74,6 +75,7 @@ impl Rewriter<'_> {
 /// What arithmetic on such values gives, if it ever works.
 fn result_of(operator: &str, a: Types, b: Types) -> Option<Types> {
     let (alike, with_times) = match operator {
+        op::SUBSTRACT if [a, b] == [Types::TIME; 2] => return Some(Types::DURATION),
         op::ADD => (ADDABLE, true),
         op::SUBSTRACT => (Types::NUMBER, true),
         _ => (Types::NUMBER, false),

@@ -2,7 +2,7 @@
 
 use super::function::{Function, Room};
 use crate::expr::{Expr, FieldName, Scope, Syntax, Vocabulary};
-use crate::value::{Exact, MAX_DEPTH, Operation, Value};
+use crate::value::{Exact, FieldPath, MAX_DEPTH, Operation, Value};
 
 #[derive(Debug)]
 pub(super) struct Field {
@@ -23,6 +23,7 @@ enum Node {
     Number(Exact),
     Operation(Operation, Box<[Node; 2]>),
     Round(Box<Node>, u32),
+    OrValue(Box<[Node; 2]>),
 }
 
 impl Formula {
@@ -39,7 +40,8 @@ impl Formula {
         } else if matches!(node, Node::Function(_)) || functions.iter().all(is_number) {
             Ok(Self { node, functions })
         } else {
-            Err("arithmetic and `round` take count, countIf, sum, avg, min and max".into())
+            Err("arithmetic, `round` and `orValue` take count, countIf, sum, avg, min and max"
+                .into())
         }
     }
 
@@ -73,12 +75,14 @@ impl Node {
         if let Some((operation, [a, b])) = syntax.operation() {
             let [a, b] = [a, b].map(|side| Self::compile(&side, vocabulary, functions));
             let (a, b) = (a?, b?);
-            let by_zero =
-                || b.exact(&|_| None).is_some_and(|b| Exact::from(1).apply(operation, b).is_none());
-            if by_zero() {
+            if matches!(&b, Self::Number(b) if Exact::from(1).apply(operation, b.clone()).is_none())
+            {
                 return Err("it divides by zero, and so would always be null".into());
             }
             return Ok(Self::Operation(operation, [a, b].into()));
+        } else if let Some(both) = syntax.or_value() {
+            let [a, b] = both.map(|side| Self::compile(&side, vocabulary, functions));
+            return Ok(Self::OrValue([a?, b?].into()));
         } else if let Some(number) =
             syntax.constant(vocabulary).as_ref().and_then(Exact::as_printed)
         {
@@ -110,6 +114,7 @@ impl Node {
             Self::Operation(operation, both) => {
                 both[0].exact(number)?.apply(*operation, both[1].exact(number)?)
             }
+            Self::OrValue(both) => both[0].exact(number).or_else(|| both[1].exact(number)),
             Self::Round(of, digits) => Some(of.exact(number)?.round(*digits)),
         }
     }
@@ -128,7 +133,10 @@ impl Field {
     /// What a document gives to each function, which may take `bytes` of the group's totals.
     pub(super) fn contributions(&self, scope: &Scope, bytes: usize) -> impl Iterator<Item = Value> {
         let Self { name, formula } = self;
-        let keys = self.is_split().then(|| name.fields("fields", scope));
+        let fit = |keys: &Vec<FieldPath>| name.fits("fields", keys, 0, bytes, scope);
+        let keys = self
+            .is_split()
+            .then(|| Some(name.fields("fields", scope)).filter(fit).unwrap_or_default());
         let keys = keys.map(|keys| keys.iter().map(ToString::to_string).collect::<Vec<_>>());
         let depth = MAX_DEPTH.saturating_sub(name.pattern().0.len());
         let room = Room { bytes, depth, only_numbers: !formula.is_bare() };

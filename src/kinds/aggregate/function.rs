@@ -149,6 +149,7 @@ impl Function {
             }),
             Self::Best { of, by, direction, places } => match by.eval(scope)? {
                 Value::Null => Value::Null,
+                Value::Array(ranks) if ranks.first() == Some(&Value::Null) => Value::Null,
                 by => {
                     let shown = of.eval(scope)?;
                     let entry = ranking::entry(&by, *direction, &scope.doc.path, &shown);

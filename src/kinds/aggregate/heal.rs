@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use super::aggregation::{Aggregation, GroupId};
 use super::queue::{Job, Queues, Sight, Task, Verdict};
+use super::shown::is_a_total;
 use crate::Result;
 use crate::event::{Document, Kind};
 use crate::route::FieldPattern;
-use crate::rule::{Cx, Outcome, Plan, Report};
+use crate::rule::{Claim, Cx, Outcome, Plan, Report};
 use crate::value::FieldPath;
 
 /// `None` for a change that leaves no target.
@@ -16,7 +17,11 @@ pub(super) fn plan<'a>(rule: &Arc<Aggregation>, cx: &'a Cx<'a>) -> Option<Plan<'
     let target = change.after().filter(|after| route.footprint.watches.contains(&after.path))?;
     let written: Vec<_> = rule.written().collect();
     let roots: Vec<_> = written.iter().filter(|p| !p.is_open()).map(FieldPattern::root).collect();
-    let is_own = |field: &FieldPath| written.iter().any(|pattern| pattern.touches(field));
+    let is_own = |field: &FieldPath| {
+        let mut sides = [change.before(), Some(target)].into_iter().flatten();
+        let is_total = sides.any(|side| field.get(&side.fields).is_some_and(is_a_total));
+        written.iter().any(|pattern| pattern.touches(field) && (is_total || !pattern.is_open()))
+    };
     let is_whole = roots.iter().all(|root| root.get(&target.fields).is_some());
     let is_evident = || rule.is_evident(&route.source, (&target.path, &target.path), roots.iter());
     let is_touched = change.kind() == Kind::Created || change.changed().iter().any(is_own);
@@ -31,7 +36,7 @@ pub(super) fn plan<'a>(rule: &Arc<Aggregation>, cx: &'a Cx<'a>) -> Option<Plan<'
         return Some(Plan::Done(own_write()));
     }
     let sight = Sight { target: target.clone(), time, is_evident: is_evident() };
-    Some(Plan::run(mend(cx, group, Arc::new(sight), roots)))
+    Some(Plan::run(mend(cx, group, Arc::new(sight), written)))
 }
 
 fn own_write() -> Report {
@@ -42,12 +47,13 @@ async fn mend(
     cx: &Cx<'_>,
     group: GroupId,
     sight: Arc<Sight>,
-    fields: Vec<FieldPath>,
+    written: Vec<FieldPattern>,
 ) -> Result<Report> {
     let (control, id) = (&cx.site.database.control, cx.site.route.id());
     let Document { path, .. } = &sight.target;
     // Two rules that each put their own value back would never stop.
-    if control.current().await?.is_anothers(id, &cx.site.route.source, path, &fields) {
+    let clashes = |claim: &&Claim| written.iter().any(|own| own.clashes(&claim.field));
+    if control.current().await?.kept_by_others(id, path).iter().any(clashes) {
         return Ok(
             Outcome::Skipped.because("another rule writes these fields too, so none is healed")
         );

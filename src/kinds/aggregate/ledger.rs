@@ -49,8 +49,8 @@ impl Group {
         }
     }
 
-    pub(super) fn facts(&self) -> Facts<'_> {
-        Facts { totals: &self.totals, picked: &self.picked }
+    pub(super) fn facts<'a>(&'a self, board: &'a Board) -> Facts<'a> {
+        Facts { totals: &self.totals, picked: &self.picked, board }
     }
 
     /// For a group of any generation.

@@ -4,7 +4,8 @@ use super::aggregation::{Aggregation, GroupId};
 use super::formula::Field;
 use super::totals::Totals;
 use crate::event::{Document, fields_of};
-use crate::rule::{Wanted, Warnings, lay_out};
+use crate::route::FieldPattern;
+use crate::rule::{Board, Claim, Wanted, Warnings, lay_out};
 use crate::value::{FieldPath, FieldSet, Fields, Value};
 
 pub(super) struct Shown {
@@ -14,12 +15,13 @@ pub(super) struct Shown {
     pub picked: Vec<FieldPath>,
 }
 
-/// What a group knows that its document depends on.
+/// What a group's document depends on.
 #[derive(Clone, Copy)]
 pub(super) struct Facts<'a> {
     pub totals: &'a Totals,
     /// As it was last shown.
     pub picked: &'a [FieldPath],
+    pub board: &'a Board,
 }
 
 impl GroupId {
@@ -42,6 +44,9 @@ impl GroupId {
         let (rule, found) = (&self.rule, fields_of(document));
         let (mut values, mut picked, mut taken) = (Wanted::new(), Vec::new(), FieldSet::default());
         self.warn_of_oversized(facts.totals, warnings);
+        let others = rule.has_splits.then(|| facts.board.kept_by_others(rule.id(), &self.target));
+        let may_pick =
+            |path: &FieldPath| self.may_pick(path, found, others.as_deref().unwrap_or_default());
         let (mut patterns, mut oversized) = (Vec::new(), Vec::new());
         for (field, entries) in facts.totals.values(&rule.fields, self.shard.is_some()) {
             let (name, target) = (&field.name, &self.target);
@@ -52,7 +57,9 @@ impl GroupId {
                 oversized.push(name.pattern().root());
             }
             for (path, value) in entries.into_iter().flatten() {
-                if rule.has_splits && (is_open && !is_a_total(&path, found) || !taken.add(&path)) {
+                let is_blocked =
+                    || is_open && !may_pick(&path) || name.pattern().would_replace(&path, found);
+                if rule.has_splits && (is_blocked() || !taken.add(&path)) {
                     is_refused = true;
                     continue;
                 }
@@ -63,7 +70,7 @@ impl GroupId {
                 warnings.add(format!("{} in `{target}`", name.in_use("fields")));
             }
         }
-        let gone = facts.picked.iter().filter(|path| is_a_total(path, found) && taken.add(path));
+        let gone = facts.picked.iter().filter(|path| may_pick(path) && taken.add(path));
         values.extend(gone.map(|path| (path.clone(), None)));
         let mut fields = lay_out(patterns.into_iter(), values, found);
         // An empty map would say that there are no members.
@@ -92,17 +99,17 @@ impl GroupId {
         });
         fields
     }
+
+    /// Whether a field whose top-level name data picked can be a total of this rule's. Anything
+    /// else there is surely the user's, or another rule's.
+    pub(super) fn may_pick(&self, field: &FieldPath, found: &Fields, others: &[&Claim]) -> bool {
+        field.get(found).is_none_or(is_a_total)
+            && !FieldPattern::any().would_replace(field, found)
+            && !others.iter().any(|claim| claim.touches(&self.target, field))
+    }
 }
 
-/// Whether a total could have left the field as it is. Anything else there is surely the user's.
-pub(super) fn is_a_total(field: &FieldPath, mut found: &Fields) -> bool {
-    for (depth, name) in field.names().iter().enumerate() {
-        let is_last = depth + 1 == field.names().len();
-        match found.get(name) {
-            None | Some(Value::Null) => break,
-            Some(Value::Map(inner)) if !is_last => found = inner,
-            Some(other) => return is_last && other.as_double().is_some(),
-        }
-    }
-    true
+/// Whether a function that is split by key can give it.
+pub(super) fn is_a_total(value: &Value) -> bool {
+    matches!(value, Value::Null | Value::Integer(_) | Value::Double(_))
 }

@@ -185,7 +185,7 @@ fn check_shards(compiler: &mut Compiler, shards: u32, fields: &[Field]) {
 /// Whether it is split, and the map that holds its keys may hold anything else.
 fn shares_its_map(field: &Field, all: &[Field]) -> bool {
     let (pattern, root) = (field.name.pattern(), field.name.pattern().root());
-    let is_whole = pattern.0.iter().skip(root.names().len()).all(|glob| *glob == Glob::ANY);
+    let is_whole = pattern.0[root.names().len()..] == [Glob::ANY];
     let mut others = all.iter().filter(|other| !std::ptr::eq(*other, field));
     field.is_split()
         && (pattern.is_open()

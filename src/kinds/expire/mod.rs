@@ -8,14 +8,14 @@ use serde::Deserialize;
 
 use crate::Result;
 use crate::event::{Document, Kind};
-use crate::expr::{Expr, FieldName, Scope};
+use crate::expr::{Choice, Expr, FieldName, Scope};
 use crate::route::Selection;
 use crate::rule::{
     Compiler, Cx, Effect, Footprint, How, Outcome, Plan, Progress, Requirements, Rule, Settings,
     Site, Spec, Warnings, Written, follow,
 };
 use crate::store::{Edits, Scan};
-use crate::value::{FieldPath, FieldSet, Timestamp, Value};
+use crate::value::{FieldPath, FieldSet, MAX_DOCUMENT_BYTES, Timestamp, Value};
 
 /// Sets fields once a document's time has come. Applied by `afterwrite sweep`.
 #[derive(Default, Deserialize, JsonSchema)]
@@ -33,14 +33,15 @@ impl Spec for ExpireSpec {
     const REQUIRES: Requirements = Requirements { sweep: true, ..Requirements::NONE };
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
-        let fields = compiler.settings("set", &self.set, Expr::parse);
+        let fields = compiler.settings("set", &self.set, Choice::parse);
         let is_set = |read: &FieldPath| {
             let mut patterns = fields.iter().map(|(name, _)| name.pattern());
             patterns.any(|pattern| !pattern.is_open() && pattern.touches(read))
         };
         let reads_itself = |expr: &Expr| expr.reads_update_time() || expr.fields().any(is_set);
-        let is_restless =
-            |(name, expr): &&(FieldName, Expr)| name.exprs().chain([expr]).any(reads_itself);
+        let is_restless = |(name, expr): &&(FieldName, Choice)| {
+            name.exprs().chain(expr.exprs()).any(reads_itself)
+        };
         if let Some((field, _)) = fields.iter().find(is_restless) {
             compiler.error(&["set"], format!("`{field}` reads what the rule sets, so each sweep would change it again; read another field"));
         }
@@ -50,7 +51,7 @@ impl Spec for ExpireSpec {
 
 struct Expire {
     at: FieldPath,
-    fields: Vec<(FieldName, Expr)>,
+    fields: Vec<(FieldName, Choice)>,
 }
 
 impl Expire {
@@ -60,17 +61,27 @@ impl Expire {
 
     fn edits(&self, scope: &Scope, now: Timestamp) -> Edits {
         let (mut edits, mut taken) = (Edits::new(), FieldSet::default());
-        let exprs = || self.fields.iter().flat_map(|(name, expr)| name.exprs().chain([expr]));
+        let exprs = || self.fields.iter().flat_map(|(name, expr)| name.exprs().chain(expr.exprs()));
         for (name, expr) in self.fields.iter().filter(|_| self.is_due(scope.doc, now)) {
             let value = scope.warnings.check(format_args!("set.{name}"), expr.eval(scope));
-            for field in name.fields("set", scope).iter().filter(|_| value.is_some()) {
+            let fields = name.fields("set", scope);
+            let value = value.filter(|value| {
+                name.fits(
+                    "set",
+                    &fields,
+                    value.as_ref().map_or(0, Value::size),
+                    MAX_DOCUMENT_BYTES,
+                    scope,
+                )
+            });
+            for field in fields.iter().filter(|_| value.is_some()) {
                 let mut read = exprs().flat_map(Expr::fields).chain([&self.at]);
                 if name.literal().is_none() && read.any(|read| read.overlaps(field))
                     || !taken.add(field)
                 {
                     scope.warnings.add(name.in_use("set"));
                 } else {
-                    edits.extend(follow::edit(scope.doc, field, value.clone()));
+                    edits.extend(follow::edit(scope.doc, field, value.clone().flatten()));
                 }
             }
         }

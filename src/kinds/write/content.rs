@@ -1,12 +1,14 @@
 //! What a write rule writes: `data`, and `set` over it.
 
+use std::collections::BTreeSet;
+
 use super::action::Action;
 use super::target::Step;
 use crate::expr::{Expr, FieldName, MAX_COMPUTED_FIELDS, Scope, Syntax, Types};
 use crate::route::FieldPattern;
 use crate::rule::{Compiler, How, Settings, Written};
 use crate::store::Edit;
-use crate::value::{FieldPath, Fields, Value};
+use crate::value::{FieldPath, Fields, MAX_DOCUMENT_BYTES, Ordered, Value};
 
 pub(super) struct Content {
     /// With the fields that it may write.
@@ -66,7 +68,7 @@ impl Content {
         self.data.is_none() && self.set.iter().all(is_plain)
     }
 
-    /// No two of their fields overlap.
+    /// No two of their fields overlap, except that one array may both lose and gain items.
     pub(super) fn steps(&self, scope: &Scope) -> Vec<Step> {
         let mut steps = Vec::<Step>::new();
         for (name, action) in &self.set {
@@ -77,28 +79,21 @@ impl Content {
                 continue;
             }
             let edit = || scope.warnings.check(format_args!("set.{name}"), action.edit(scope));
-            let Some(edit) = (!fields.is_empty()).then(edit).flatten().flatten() else { continue };
+            let edit = (!fields.is_empty()).then(edit).flatten().flatten();
+            let fits =
+                |edit: &Edit| name.fits("set", &fields, edit.size(), MAX_DOCUMENT_BYTES, scope);
+            let Some(edit) = edit.filter(fits) else { continue };
             for field in fields {
+                let is_free = is_named || !self.named().any(|named| named.overlaps(&field));
                 let step = self.step(field, edit.clone(), !is_named || action.varies());
-                let step = Step { is_picked: name.pattern().is_open(), ..step };
-                let is_free = is_named || !self.named().any(|named| named.overlaps(&step.field));
-                match steps.iter_mut().find(|other| other.field.overlaps(&step.field)) {
-                    None if is_free => steps.push(step),
-                    Some(other) if is_free && other.field == step.field => {
-                        match joined(&other.edit, &edit) {
-                            Some(both) => {
-                                *other = Step {
-                                    is_picked: step.is_picked,
-                                    ..self.step(step.field, both, true)
-                                }
-                            }
-                            None => scope.warnings.add(name.in_use("set")),
-                        }
-                    }
-                    _ => scope.warnings.add(name.in_use("set")),
+                if !is_free
+                    || !self.join(&mut steps, Step { is_picked: name.pattern().is_open(), ..step })
+                {
+                    scope.warnings.add(name.in_use("set"));
                 }
             }
         }
+        keep_added_items(&mut steps);
         let data = scope.warnings.check("data", self.data(scope)).unwrap_or_default();
         let over = self.named().chain(steps.iter().map(|step| &step.field)).cloned();
         let (over, mut under) = (Vec::from_iter(over), Vec::new());
@@ -107,6 +102,20 @@ impl Content {
             |(field, value)| Step { is_picked: true, ..self.step(field, Edit::Set(value), true) };
         steps.extend(under.into_iter().map(step));
         steps
+    }
+
+    /// Adds a step, or makes one of it and another of its field, unless the two cannot both hold.
+    fn join(&self, steps: &mut Vec<Step>, step: Step) -> bool {
+        let is_in_the_way =
+            |other: &&mut Step| other.field.overlaps(&step.field) && !are_opposite(other, &step);
+        let Some(other) = steps.iter_mut().find(is_in_the_way) else {
+            steps.push(step);
+            return true;
+        };
+        let both = joined(&other.edit, &step.edit).filter(|_| other.field == step.field);
+        let Some(both) = both else { return false };
+        *other = Step { is_picked: step.is_picked, ..self.step(step.field, both, true) };
+        true
     }
 
     fn named(&self) -> impl Iterator<Item = &FieldPath> {
@@ -158,14 +167,28 @@ fn joined(first: &Edit, second: &Edit) -> Option<Edit> {
         }
         (Edit::ArrayUnion(a), Edit::ArrayUnion(b)) => Edit::ArrayUnion([&a[..], b].concat()),
         (Edit::ArrayRemove(a), Edit::ArrayRemove(b)) => Edit::ArrayRemove([&a[..], b].concat()),
-        (Edit::ArrayUnion(a), Edit::ArrayRemove(b))
-        | (Edit::ArrayRemove(b), Edit::ArrayUnion(a))
-            if a == b =>
-        {
-            Edit::ArrayUnion(a.clone())
-        }
         _ => Some(first).filter(|_| first == second)?.clone(),
     })
+}
+
+/// Whether one adds to the array that the other removes from.
+fn are_opposite(a: &Step, b: &Step) -> bool {
+    a.field == b.field
+        && matches!((a.how, b.how), (How::Union, How::Remove) | (How::Remove, How::Union))
+}
+
+fn keep_added_items(steps: &mut Vec<Step>) {
+    for index in (0..steps.len()).rev() {
+        let adds = |other: &&Step| other.how == How::Union && are_opposite(other, &steps[index]);
+        let Some(added) = steps.iter().find(adds) else { continue };
+        let added: BTreeSet<_> = added.items().iter().cloned().map(Ordered).collect();
+        if let Edit::ArrayRemove(items) = &mut steps[index].edit {
+            items.retain(|item| !added.contains(&Ordered(item.clone())));
+            if items.is_empty() {
+                steps.remove(index);
+            }
+        }
+    }
 }
 
 /// The fields of `data`, which is the map at `at`, that nothing in `over` covers.

@@ -66,6 +66,9 @@ struct Entry {
     cause: Cause,
     /// The digest of what a rule last left there.
     wrote: Option<String>,
+    /// When. Only Firestore knows that of the latest commit, so the next read fills it in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    at: Option<Timestamp>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -84,7 +87,7 @@ impl Stored {
         let size = |entry: &Entry| {
             entry.field.names().iter().map(|name| name.len() + 3).sum::<usize>()
                 + entry.cause.document.len()
-                + 150
+                + 170
         };
         let mut total: usize = self.latest.iter().map(size).sum();
         // They are in the order in which they were recorded.
@@ -114,13 +117,10 @@ fn digest(value: Option<&Value>) -> String {
 
 impl Mark {
     pub(super) fn read(path: DocPath, document: Option<&Document>) -> Result<Self> {
-        Ok(Self {
-            path,
-            stored: document.map(bookkeeping::decode).transpose()?.unwrap_or_default(),
-            written: document.map(|document| document.update_time),
-            guard: Guard::unchanged(document),
-            is_changed: false,
-        })
+        let mut stored: Stored = document.map(bookkeeping::decode).transpose()?.unwrap_or_default();
+        let written = document.map(|document| document.update_time);
+        stored.latest.iter_mut().for_each(|entry| entry.at = entry.at.or(written));
+        Ok(Self { path, stored, written, guard: Guard::unchanged(document), is_changed: false })
     }
 
     /// Takes in the first release's record, for the fields that this one knows nothing of.
@@ -133,7 +133,8 @@ impl Mark {
         for field in fields {
             if !self.stored.latest.iter().any(|entry| entry.field == *field) {
                 let (field, wrote) = (field.clone(), Some(UNKNOWN.to_owned()));
-                self.stored.latest.push(Entry { field, adds: false, cause: cause.clone(), wrote });
+                let (cause, at) = (cause.clone(), Some(old.update_time));
+                self.stored.latest.push(Entry { field, adds: false, cause, wrote, at });
             }
         }
         self.written = self.written.max(Some(old.update_time));
@@ -161,7 +162,7 @@ impl Mark {
             let found = || digest(entry.field.get(&target.fields));
             entry.wrote.as_ref().is_some_and(|wrote| wrote == UNKNOWN || *wrote == found())
         };
-        self.written >= Some(since) && self.about(field).any(stands)
+        self.about(field).any(|entry| entry.at >= Some(since) && stands(entry))
     }
 
     /// Whether a newer change to that field may have been dropped for room.
@@ -194,7 +195,7 @@ impl Mark {
             }
             !is_replaced
         });
-        self.stored.latest.push(Entry { field: field.clone(), adds, cause, wrote });
+        self.stored.latest.push(Entry { field: field.clone(), adds, cause, wrote, at: None });
         self.is_changed = true;
     }
 

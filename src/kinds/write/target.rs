@@ -23,7 +23,7 @@ pub(super) struct Step {
 }
 
 impl Step {
-    fn items(&self) -> &[Value] {
+    pub(super) fn items(&self) -> &[Value] {
         match &self.edit {
             Edit::ArrayUnion(items) | Edit::ArrayRemove(items) => items,
             _ => &[],

@@ -8,7 +8,6 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::event::DocPath;
-use crate::route::Selection;
 use crate::rule::{Claim, How, Outline};
 use crate::store::bookkeeping::Id;
 use crate::value::{FieldPath, Timestamp};
@@ -205,28 +204,24 @@ impl Board {
         self.mode(id) == Mode::Superseded && self.holders(id).any(has_it)
     }
 
-    /// Whether a rule that is no rival of this one, such as another service's, writes one of these.
-    pub(crate) fn is_anothers<'a>(
-        &self,
-        id: Id,
-        source: &Selection,
-        document: &DocPath,
-        fields: impl IntoIterator<Item = &'a FieldPath> + Clone,
-    ) -> bool {
-        let is_rival = |other| self.rivals(id).any(|(rival, _)| rival == other);
-        // What is gone, and counted the same documents, was most likely this rule's forerunner.
+    /// What is kept in `document` by rules that are no rivals of this one, such as another service's.
+    pub(crate) fn kept_by_others<'a>(&'a self, id: Id<'a>, document: &DocPath) -> Vec<&'a Claim> {
+        let own = self.generation(id).and_then(|own| own.outline.as_ref());
+        // What is gone, and had the same source, was most likely this rule's forerunner.
         let is_former = |other: &Generation| {
-            other.is_absent() && other.outline.as_ref().is_some_and(|o| o.source.overlaps(source))
+            let both = other.outline.as_ref().zip(own);
+            other.is_absent() && both.is_some_and(|(a, b)| a.source.overlaps(&b.source))
         };
-        let touches =
-            |claim: &Claim| fields.clone().into_iter().any(|f| claim.touches(document, f));
-        self.generations().any(|(other, found)| {
+        let others = self.generations().filter(|(other, found)| {
             found.held
-                && other != id
-                && found.claims().any(touches)
-                && !is_rival(other)
+                && *other != id
                 && !is_former(found)
-        })
+                && self.rivals(id).all(|(rival, _)| rival != *other)
+        });
+        others
+            .flat_map(|(_, other)| other.claims())
+            .filter(|claim| claim.place.contains(document))
+            .collect()
     }
 
     /// The claims of every rule that may have been at work at `time`, or since.

@@ -2,9 +2,7 @@
 
 use crate::event::Document;
 use crate::store::{Edit, Guard, Op, StoreError, StoreResult, Write};
-use crate::value::{self, FieldPath, Fields, Timestamp, Value};
-
-const MAX_DOCUMENT_BYTES: usize = 1 << 20;
+use crate::value::{self, FieldPath, Fields, MAX_DOCUMENT_BYTES, Timestamp, Value};
 
 pub(super) fn write(
     current: Option<Document>,

@@ -172,12 +172,15 @@ async fn a_derived_key_goes_when_its_name_changes_and_its_neighbours_stay() {
         set."text.{doc.lang}.title" = "doc.title"
         set."has.{doc.tags}" = "true"
         set.languages = "doc.text.size()"
+        set.german = "doc.lang == 'de' ? true : deleteField()"
     "#;
     let mut scene = Scene::new(rules).await;
     let post = json!({"lang": "de", "title": "t", "tags": ["a", "b"], "text": {"fr": {"note": 1}}});
     scene.apply([Op::Set("posts/1".into(), post)]).await;
+    assert_eq!(scene.fields("posts/1").await["german"], true);
     scene.apply([Op::Merge("posts/1".into(), json!({"lang": "fr", "tags": ["b"]}))]).await;
     let post = scene.fields("posts/1").await;
+    assert_eq!(post.get("german"), None);
     assert_eq!(post["text"], json!({"fr": {"note": 1, "title": "t"}}));
     assert_eq!([&post["has"], &post["languages"]], [&json!({"b": true}), &json!(1)]);
     scene.app.run(&["verify", "--wait", "0"]).await.exits(0);
@@ -197,4 +200,56 @@ async fn a_reference_to_the_source_is_the_same_from_an_event_and_from_a_scan() {
     scene.apply([Op::Set("a/1".into(), json!({}))]).await;
     assert_eq!(scene.fields("a/1").await["me"], scene.reference("a/1"));
     scene.app.run(&["verify", "--wait", "0"]).await.exits(0);
+}
+
+#[tokio::test]
+async fn one_array_loses_and_gains_items_in_one_change() {
+    let keys = "set.'by.{before.k}' = 'arrayRemove(before.tags)'\nset.'by.{after.k}' = 'arrayUnion(after.tags)'";
+    let scene = &mut writing(keys).await;
+    vote(scene, "1", json!({"k": "a", "tags": [1, 2]})).await;
+    let (poll, drawn) = vote(scene, "1", json!({"k": "a", "tags": [2, 3]})).await;
+    assert_eq!((poll, drawn.as_str()), (json!({"by": {"a": [2, 3]}}), ""));
+}
+
+#[tokio::test]
+async fn a_large_value_is_not_copied_under_more_keys_than_a_document_holds() {
+    let derive = "[derive.d]\nsource = 'votes/{id}'\nset.'by.{doc.k}' = 'doc.text'";
+    let scene = &mut writing(&format!("set.'by.{{doc.k}}' = 'doc.text'\n{derive}")).await;
+    let fields = json!({"k": Vec::from_iter(0..500), "text": "x".repeat(500_000)});
+    let (poll, drawn) = vote(scene, "1", fields).await;
+    assert!(poll.is_null() && drawn.contains("would take over 1048576 bytes"), "{drawn}");
+    assert_eq!(scene.fields("votes/1").await["by"], json!({}));
+}
+
+#[tokio::test]
+async fn a_late_change_spares_a_clients_value_though_other_keys_were_written_since() {
+    let scene =
+        &mut writing(r#"set."seen.{id}" = "doc.on ? serverTimestamp() : deleteField()""#).await;
+    vote(scene, "ann", json!({"on": true})).await;
+    scene.set("votes/ann", json!({"on": false})).await;
+    let [late] = scene.held().await;
+    scene.merge("polls/p", json!({"seen": {"ann": "mine"}})).await;
+    vote(scene, "bob", json!({"on": false})).await;
+    scene.service.deliver(&late).await;
+    assert_eq!(scene.fields("polls/p").await, json!({"seen": {"ann": "mine"}}));
+}
+
+#[tokio::test]
+async fn a_derived_name_leaves_another_services_field_alone() {
+    let mut scene = Scene::new("[derive.d]\nsource = 'a/{id}'\nset.'{doc.k}' = 'true'").await;
+    let other = scene.project.app("[derive.e]\nsource = 'a/{id}'\nset.slug = 'meta.id'");
+    let other = other.env("K_SERVICE", "other").serve_started().await;
+    scene.service = scene.app.serve_started().await;
+    scene.set("a/1", json!({"k": ["slug", "free"]})).await;
+    for _ in 0..4 {
+        let events = scene.changes().await;
+        for service in [&other, &scene.service] {
+            service.deliver_all(&events).await;
+        }
+    }
+    assert!(scene.changes().await.is_empty());
+    assert_eq!(
+        scene.fields("a/1").await,
+        json!({"k": ["slug", "free"], "slug": "1", "free": true})
+    );
 }

@@ -42,9 +42,11 @@ async fn each_example_gives_what_the_page_says() {
 
     let mut wrong = Vec::new();
     for (n, (text, result)) in runs() {
-        let value = scene.fields(&format!("results/{n}")).await["value"].take();
+        let mut written = scene.fields(&format!("results/{n}")).await;
+        assert_eq!(written.is_null(), result.starts_with("fails"), "{text}");
+        let value = written["value"].take();
         let warning = reply["results"][n]["warnings"][0].as_str().unwrap_or_default();
-        let is_right = match result.strip_prefix("fails: ") {
+        let is_right = match result.strip_prefix("fails: ").or(result.strip_prefix("null: ")) {
             Some(cause) => value.is_null() && warning.contains(cause),
             None => value == serde_json::from_str::<Value>(result).unwrap() && warning.is_empty(),
         };

@@ -89,6 +89,9 @@ async fn arithmetic_is_exact_a_double_where_it_divides_and_null_on_division_by_z
         ("sum(doc.a) / count()", json!(2.5)),
         ("100 * countIf(!doc.on) / count()", json!(50.0)),
         ("sum(doc.a) / sum(doc.b) + 1", json!(null)),
+        ("round(avg(doc.gone).orValue(0), 1)", json!(0)),
+        ("count() / sum(doc.a).orValue(0)", json!(0.4)),
+        ("bottom(2, meta.id, [doc.on, doc.a])", json!(["0"])),
         ("-(max(doc.a) - min(doc.a))", json!(-3)),
         ("round(sum(doc.a) * 0.3)", json!(2.0)),
     ] {

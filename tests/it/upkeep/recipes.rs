@@ -157,6 +157,10 @@ async fn a_chat_shows_its_last_message() {
         scene.fields("chats/c").await,
         json!({"title": "t", "lastMessage": last, "unread": 1})
     );
+    scene
+        .apply([set("chats/c/messages/photo", json!({"sentAt": at("2025-01-02T00:00:00Z")}))])
+        .await;
+    assert_eq!(scene.fields("chats/c").await["lastMessage"], json!({"id": "photo", "text": ""}));
 }
 
 #[tokio::test]

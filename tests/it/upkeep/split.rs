@@ -153,3 +153,36 @@ async fn a_change_of_keys_does_not_move_the_targets_timestamp() {
         assert_eq!(after(scene, [op]).await["updatedAt"], stamp);
     }
 }
+
+#[tokio::test]
+async fn a_top_level_key_never_takes_another_rules_total() {
+    let open = rule("items", "heal = true\nfields.'{doc.k}' = 'count()'");
+    let scene =
+        &mut Scene::new(&(open + &rule("likes", "heal = true\nfields.total = 'count()'"))).await;
+    let likes = (0..3).map(|n| set(format!("likes/{n}"), json!({})));
+    let items = [item(1, "total", 0), item(2, "a", 0)];
+    assert_eq!(after(scene, likes.chain(items)).await, json!({"total": 3, "a": 1}));
+    let ops = [delete("items/1"), set("stats/all", json!({"name": "x"}))];
+    assert_eq!(after(scene, ops).await, json!({"name": "x", "total": 3, "a": 1}));
+}
+
+#[tokio::test]
+async fn rules_that_share_a_map_each_heal_their_keys_and_spare_what_is_no_map() {
+    let split =
+        |name| rule(name, &format!("heal = true\nfields.'by.{{doc.k}}.{name}' = 'count()'"));
+    let twice =
+        "[counter.twice]\nsource = 'items/{id}'\ntarget = 'stats/all'\nfield = 'x.{doc.k}.{doc.n}'";
+    let scene = &mut Scene::new(&[split("items"), split("likes"), twice.into()].concat()).await;
+    let own = json!({"by": {"label": "mine"}, "x": {"label": "mine"}});
+    let ops = [
+        set("stats/all", own),
+        item(1, json!(["a", "label"]), 7),
+        set("likes/1", json!({"k": "a"})),
+    ];
+    let by = json!({"label": "mine", "a": {"items": 1, "likes": 1}});
+    assert_eq!(after(scene, ops).await, json!({"by": by, "x": {"label": "mine", "a": {"7": 1}}}));
+    assert_eq!(
+        after(scene, [merge("stats/all", json!({"by": {"label": "mine"}}))]).await["by"],
+        by
+    );
+}

@@ -61,7 +61,8 @@ pub(super) async fn attempt(
     shared: &Shared,
     works: &mut [Work],
 ) -> Result<Vec<Vec<Done>>, Failure> {
-    // Each would write back the other's keys as it had read them.
+    // In one commit, one would write back the other's keys as it had read them. Reporting that as
+    // the conflict that it is has the worker split the batch.
     let shares_its_target = |work: &Work| {
         works.iter().filter(|other| other.group.target == work.group.target).count() > 1
     };
@@ -146,7 +147,7 @@ async fn plan(
     let Fold { mut group, changed, mut touched, create, .. } = fold;
     for (waiting, verdict) in work.jobs.iter().zip(&mut verdicts).filter(|_| mode.publishes()) {
         if let Task::Heal(sight) = &waiting.job.task {
-            *verdict = sight.judge(id, &group, read.group.is_some());
+            *verdict = sight.judge(id, &group, board, read.group.is_some());
             touched |= *verdict == Verdict::Applied;
         }
     }
@@ -164,7 +165,7 @@ async fn plan(
                     true => Guard::None,
                     false => Guard::Exists,
                 };
-                let shown = id.show(group.facts(), read.target.as_ref(), &warnings);
+                let shown = id.show(group.facts(board), read.target.as_ref(), &warnings);
                 writes = publish(id, shown.fields, guard, &work.jobs, now);
                 group.picked = shown.picked;
             }

@@ -44,6 +44,10 @@ impl<'a> Fold<'a> {
                 self.create |= create;
                 Verdict::Applied
             }
+            Task::Forget(fields) => {
+                self.group.picked.extend(fields.iter().cloned());
+                Verdict::Applied
+            }
             Task::Repair(repair) => self.repair(&repair.0, &repair.1),
             Task::CatchUp | Task::Heal(_) => Verdict::Duplicate,
         };

@@ -19,9 +19,9 @@ use super::aggregation::GroupId;
 use super::ledger::{Group, Member};
 use super::totals::Totals;
 use crate::event::Document;
-use crate::rule::{Control, Database, Mode, Warnings};
+use crate::rule::{Board, Control, Database, Mode, Warnings};
 use crate::store::{Batcher, Db, Weighed};
-use crate::value::{self, Timestamp, Value};
+use crate::value::{self, FieldPath, Timestamp, Value};
 use crate::{Error, Result};
 use echoes::Echoes;
 
@@ -38,6 +38,8 @@ pub(super) enum Task {
     Publish {
         create: bool,
     },
+    /// Writes the target without these fields that an earlier generation picked, unless they have members.
+    Forget(Vec<FieldPath>),
     /// Moves the totals by the difference between what was stored and a recount, both from
     /// one snapshot. That commutes with whatever events have done since.
     Repair(Box<(Group, Totals)>),
@@ -58,9 +60,9 @@ pub(super) struct Sight {
 
 impl Sight {
     /// `Applied` if the target needs writing. `is_stored` says whether the group has a document.
-    fn judge(&self, id: &GroupId, group: &Group, is_stored: bool) -> Verdict {
+    fn judge(&self, id: &GroupId, group: &Group, board: &Board, is_stored: bool) -> Verdict {
         let is_right =
-            || id.wrong_in(group.facts(), Some(&self.target), &Warnings::default()).is_empty();
+            || id.wrong_in(group.facts(board), Some(&self.target), &Warnings::default()).is_empty();
         if self.time.is_some() && group.existed >= self.time {
             Verdict::Stale
         } else if !is_stored && !self.is_evident || is_right() {

@@ -55,7 +55,8 @@ async fn roll_up(shared: &Shared, id: &GroupId, jobs: &[Waiting]) -> Result<Done
         }
         let needs_healing = |waiting: &Waiting| {
             let is_stored = found.iter().any(Option::is_some);
-            matches!(&waiting.job.task, Task::Heal(sight) if sight.judge(id, &all, is_stored) == Verdict::Applied)
+            let Task::Heal(sight) = &waiting.job.task else { return false };
+            sight.judge(id, &all, &board, is_stored) == Verdict::Applied
         };
         if !all.is_unshown() && forced.is_none() && !jobs.iter().any(needs_healing) {
             break;
@@ -67,7 +68,7 @@ async fn roll_up(shared: &Shared, id: &GroupId, jobs: &[Waiting]) -> Result<Done
             (if create { Guard::None } else { Guard::Exists }, Warnings::default());
         let mut writes = Vec::new();
         if !skip {
-            let fields = id.show(all.facts(), None, &warnings).fields;
+            let fields = id.show(all.facts(&board), None, &warnings).fields;
             writes = publish(id, fields, guard, jobs, shared.db.now());
         }
         // The record orders roll-ups, so that a slow instance cannot put back an older sum.

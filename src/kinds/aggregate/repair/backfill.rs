@@ -14,7 +14,7 @@ use crate::kinds::aggregate::ledger::{Group, Member, path_in};
 use crate::kinds::aggregate::queue::{Job, Origin, Queues, Task, Verdict};
 use crate::kinds::aggregate::rule::Aggregate;
 use crate::rule::{Position, Run, START_SCAN_LIMIT, Warnings};
-use crate::store::{At, Query, Scan, StoreError, Write};
+use crate::store::{At, Guard, Query, Scan, StoreError, Write};
 use crate::value::Timestamp;
 use crate::{Error, Result};
 
@@ -181,12 +181,11 @@ async fn targets(Aggregate(rule): &Aggregate, run: &mut Run<'_>) -> Result {
                 (is_lacking(&whole) && !create && rule.create_target).then(|| id.target.clone()),
             );
             let count = shard_jobs.len();
-            shard_jobs.extend(
-                shards.into_iter().filter_map(|shard| publication(shard, stands, &run.problems)),
-            );
+            shard_jobs
+                .extend(shards.into_iter().filter_map(|shard| publication(shard, stands, run)));
             // Writing a shard moves its clock, which the roll-up then has to catch up with.
             let catch_up = (shard_jobs.len() > count).then_some((id, Task::CatchUp));
-            jobs.extend(publication(whole, create, &run.problems).or(catch_up));
+            jobs.extend(publication(whole, create, run).or(catch_up));
         }
         commit(run, shard_jobs).await?;
         let written = commit(run, jobs).await?;
@@ -220,13 +219,10 @@ async fn read_sharded(run: &Run<'_>, id: GroupId, time: Timestamp) -> Result<(Sh
 }
 
 /// The job that the user's document needs in order to show its group, if any.
-fn publication(
-    (id, group, shown): Shown,
-    may_create: bool,
-    problems: &Warnings,
-) -> Option<(GroupId, Task)> {
+fn publication((id, group, shown): Shown, may_create: bool, run: &Run) -> Option<(GroupId, Task)> {
     let create = shown.is_none() && may_create && group.totals.members > 0;
-    let wrong = !id.wrong_in(group.facts(), shown.as_ref(), problems).is_empty() && shown.is_some();
+    let wrong = !id.wrong_in(group.facts(&run.board), shown.as_ref(), &run.problems).is_empty()
+        && shown.is_some();
     (create || wrong || group.is_unshown()).then_some((id, Task::Publish { create }))
 }
 
@@ -237,11 +233,14 @@ async fn strays(aggregate: &Aggregate, run: &mut Run<'_>) -> Result {
         Strays::new(run.site, aggregate, &places, run.board.clone(), |stage| run.resume(stage));
     while let Some(found) = strays.next(&At::Now, &run.problems).await? {
         let (mut jobs, mut writes) = (Vec::new(), Vec::new());
-        for Stray { group, document, right, guard } in found.strays {
+        for Stray { group, document, right, former } in found.strays {
             let edits = right.into_iter().map(|(field, value)| (field, value.into()));
             match group {
+                Some(id) if !former.is_empty() => jobs.push((id, Task::Forget(former))),
                 Some(id) => jobs.push((id, Task::Publish { create: false })),
-                None => writes.push(Write::merge(document.path, edits.collect()).only_if(guard)),
+                None => {
+                    writes.push(Write::merge(document.path, edits.collect()).only_if(Guard::Exists))
+                }
             }
         }
         let mut written = commit(run, jobs).await?;

@@ -3,7 +3,7 @@
 //! One is the rule's to reset only if an earlier generation showed its totals there, or if the
 //! target's path says that it is a target. Any other may hold the user's own field of that name.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crate::Result;
@@ -11,24 +11,23 @@ use crate::event::{DocPath, Document};
 use crate::kinds::aggregate::aggregation::{Aggregation, GROUPS, GroupId, SHARDS};
 use crate::kinds::aggregate::ledger::{Group, path_in};
 use crate::kinds::aggregate::rule::Aggregate;
-use crate::kinds::aggregate::shown::is_a_total;
 use crate::route::Selection;
-use crate::rule::{Board, Listing, Position, Site, Wanted, Warnings, lay_out, listed};
+use crate::rule::{Board, Claim, Listing, Position, Site, Wanted, Warnings, listed};
 use crate::store::bookkeeping;
-use crate::store::{At, Guard, Query, Scan};
-use crate::value::{FieldPath, FieldSet, Timestamp};
+use crate::store::{At, Query, Scan};
+use crate::value::{FieldPath, Timestamp};
 
 /// The stages of a backfill that look for them: among the targets, then in earlier generations.
 pub(super) const BY_PATH: u32 = 3;
 pub(super) const BY_HISTORY: u32 = 4;
 
 pub(super) struct Stray {
-    /// The empty group that it should show. `None` for what the rule no longer writes at all.
+    /// The group that it should show. `None` for what the rule no longer writes at all.
     pub group: Option<GroupId>,
     pub document: Document,
     pub right: Wanted,
-    /// For a write that no group orders.
-    pub guard: Guard,
+    /// The fields that only an earlier generation picked, if those are what is wrong.
+    pub former: Vec<FieldPath>,
 }
 
 pub(super) struct Found {
@@ -85,7 +84,7 @@ impl<'a> Strays<'a> {
             let (warning, fields) =
                 (Warnings::default(), listed(right.iter().map(|(field, _)| field)));
             warning.add(format!("has no members, and nothing shows that it is a target; its `{fields}` is left alone"));
-            problems.add_about(&document.path, &warning);
+            problems.note_about(&document.path, &warning);
         }
         Ok(Some(Found { strays, read, time: page.time, position: page.position }))
     }
@@ -128,14 +127,14 @@ impl<'a> Strays<'a> {
                     group: None,
                     document: document.clone(),
                     right: vec![(count.clone(), None)],
-                    guard: Guard::Exists,
+                    former: Vec::new(),
                 });
             }
             suspects.extend(self.suspect(id, document));
         }
         let mut strays = self.without_groups(suspects, page.time).await?;
-        strays.extend(self.former_keys(&page.items, page.time).await?);
         strays.retain(|stray| !self.is_anothers(stray));
+        strays.extend(self.former_keys(&page.items, page.time).await?);
         Ok(Some(Found {
             strays,
             read: page.items.len(),
@@ -161,23 +160,22 @@ impl<'a> Strays<'a> {
         let earlier: Vec<_> = earlier.iter().filter_map(keys).collect();
         let paths = earlier.iter().flat_map(|(id, _)| [id.path.clone(), id.target.clone()]);
         let found = self.site.db().get_all(&Vec::from_iter(paths), &At::Time(time)).await?.items;
-        let stray = |((_, mut keys), [group, target]): ((_, Vec<_>), &[Option<Document>; 2])| {
-            let (document, mut current) = (target.clone()?, FieldSet::default());
-            group
-                .iter()
-                .flat_map(|group| Group::picked(&group.fields))
-                .for_each(|key| _ = current.add(&key));
-            let is_shown = |key: &FieldPath| {
-                key.get(&document.fields).is_some() && is_a_total(key, &document.fields)
+        let stray =
+            |((id, mut former), [group, target]): ((GroupId, Vec<_>), &[Option<Document>; 2])| {
+                let (document, others) =
+                    (target.clone()?, self.board.kept_by_others(self.rule.id(), &id.target));
+                let current = BTreeSet::from_iter(
+                    group.iter().flat_map(|group| Group::picked(&group.fields)),
+                );
+                let found = &document.fields;
+                former.retain(|key: &FieldPath| {
+                    key.get(found).is_some()
+                        && !current.contains(key)
+                        && id.may_pick(key, found, &others)
+                });
+                let right = Vec::from_iter(former.iter().map(|key| (key.clone(), None)));
+                (!right.is_empty()).then_some(Stray { group: Some(id), document, right, former })
             };
-            keys.retain(|key| is_shown(key) && !current.overlaps(key));
-            let gone = keys.into_iter().map(|key| (key, None)).collect();
-            let right =
-                lay_out(written.iter().filter(|field| field.is_open()), gone, &document.fields);
-            // A member may bring one back meanwhile.
-            let guard = Guard::UpdatedAt(document.update_time);
-            (!right.is_empty()).then_some(Stray { group: None, document, right, guard })
-        };
         Ok(earlier.into_iter().zip(found.as_chunks().0).filter_map(stray).collect())
     }
 
@@ -192,14 +190,17 @@ impl<'a> Strays<'a> {
 
     /// If the document does not show an empty group.
     fn suspect(&self, id: GroupId, document: Document) -> Option<Stray> {
-        let right =
-            id.wrong_in(Group::empty(self.rule).facts(), Some(&document), &Warnings::default());
+        let right = id.wrong_in(
+            Group::empty(self.rule).facts(&self.board),
+            Some(&document),
+            &Warnings::default(),
+        );
         let is_written = id.shard.is_none_or(|shard| Some(shard) < self.rule.shards);
         (!right.is_empty()).then(|| Stray {
             group: is_written.then_some(id),
             document,
             right,
-            guard: Guard::Exists,
+            former: Vec::new(),
         })
     }
 
@@ -221,8 +222,14 @@ impl<'a> Strays<'a> {
         id.is_some_and(|id| self.rule.is_evident(source, (&id.target, &document.path), fields))
     }
 
+    /// Whether another rule keeps one of its fields. In a map, others' keys do not count.
     fn is_anothers(&self, Stray { document, right, .. }: &Stray) -> bool {
-        let (route, fields) = (self.site.route, right.iter().map(|(field, _)| field));
-        self.board.is_anothers(route.id(), &route.source, &document.path, fields)
+        let others = self.board.kept_by_others(self.rule.id(), &document.path);
+        right.iter().any(|(field, _)| {
+            let own: Vec<_> = self.rule.written().filter(|own| own.touches(field)).collect();
+            let clashes =
+                |claim: &Claim| own.is_empty() || own.iter().any(|own| own.clashes(&claim.field));
+            others.iter().any(|claim| claim.touches(&document.path, field) && clashes(claim))
+        })
     }
 }

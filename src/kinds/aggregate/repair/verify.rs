@@ -139,8 +139,9 @@ struct Expectation {
 }
 
 impl Expectation {
-    fn wrong_in(&self, document: Option<&Document>, notes: &Warnings) -> Wanted {
-        self.id.wrong_in(Facts { totals: &self.truth, picked: &self.picked }, document, notes)
+    fn wrong_in(&self, document: Option<&Document>, audit: &Audit) -> Wanted {
+        let facts = Facts { totals: &self.truth, picked: &self.picked, board: &audit.board };
+        self.id.wrong_in(facts, document, &audit.notes)
     }
 }
 
@@ -201,7 +202,7 @@ async fn compare(
     let mut suspects = Vec::new();
     for ((expected, document), path) in expectations.iter().zip(&shown).zip(paths) {
         let id = &expected.id;
-        if expected.wrong_in(document.as_ref(), &audit.notes).is_empty() {
+        if expected.wrong_in(document.as_ref(), audit).is_empty() {
             continue;
         }
         // A shard is excused only along with its target.
@@ -231,7 +232,7 @@ async fn compare(
 }
 
 fn report(audit: &Audit, expected: &Expectation, document: Option<&Document>) {
-    for (field, right) in expected.wrong_in(document, &audit.notes) {
+    for (field, right) in expected.wrong_in(document, audit) {
         let found = document.and_then(|document| field.get(&document.fields)).cloned();
         audit.report(Finding::new(&expected.id.shown_in(), &field, found, right));
     }
