@@ -212,7 +212,7 @@ fn runaway_work_is_cut_short() {
         r"regex.replace(doc.text, '.*', doc.text.truncate(500).replace('a', r'\0'))",
         r"lists.range(20000).exists(a, 'x'.matches(r'\d' + string(a)))",
         "doc.list.map(a, doc.text.sha256())",
-        "regex.extractAll(doc.text + doc.text, 'a.*b|a')",
+        "regex.extractAll(doc.text + doc.text, 'a')",
         "doc.text.indexOf(doc.text.truncate(50000) + 'b')",
         "[doc.vector].map(v, doc.list.map(a, v))",
         "doc.list.sortBy(a, doc.list.sort())",

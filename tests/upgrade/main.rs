@@ -47,9 +47,13 @@ target = "stats/likes"
 const ORDERS: i64 = 1001;
 
 fn last_release(project: &Project) -> App {
+    last_release_with(project, RULES)
+}
+
+fn last_release_with(project: &Project, rules: &str) -> App {
     let binary = std::env::var_os("LAST_RELEASE").expect("LAST_RELEASE=$(.ci/last-release)");
     project.production().completes_order = true;
-    project.app(RULES).program(binary, &[])
+    project.app(rules).program(binary, &[])
 }
 
 async fn create(project: &Project, path: &str, n: i64) -> Event {
@@ -163,4 +167,30 @@ async fn both_releases_share_the_events_and_either_can_stay() {
 
     last_release(&project).serve().await.deliver(&delete(&project, "orders/forward").await).await;
     assert_counted(&project, 4, 8, 2).await;
+}
+
+#[tokio::test]
+async fn a_corrected_result_is_found_by_verify_and_mended_by_backfill_in_the_same_totals() {
+    let rules = r#"
+        [aggregate.orders]
+        source = "orders/{id}"
+        where = "!doc.deleted"
+        target = "stats/orders"
+        fields.count = "count()"
+        fields.sum = "sum(doc.amounts)"
+        fields."by.`a.tag`" = "countBy(doc.tags)"
+    "#;
+    let project = Project::new().await;
+    project.set("orders/1", json!({"amounts": 1, "tags": ["a"]})).await;
+    project.set("orders/2", json!({"deleted": false, "amounts": [2, 3], "tags": ["a", ""]})).await;
+    last_release_with(&project, rules).run(&["backfill"]).await.exits(0);
+    let totals = |count, sum, by| json!({"count": count, "sum": sum, "by": {"a.tag": by}});
+    assert_eq!(project.fields("stats/orders").await, totals(1, 0, json!({})));
+
+    let app = project.app(rules);
+    app.run(&["verify", "--wait", "0"]).await.exits(1);
+    app.run(&["backfill"]).await.exits(0);
+    app.run(&["verify", "--wait", "0"]).await.exits(0);
+    assert_eq!(project.fields("stats/orders").await, totals(2, 6, json!({"a": 2})));
+    assert_eq!(project.list_group("_afterwrite_groups").await.len(), 1);
 }
