@@ -61,6 +61,8 @@ impl Client {
         for user in GROUPS.into_iter().filter(|_| fastrand::u8(0..4) > 0).chain(["admin"]) {
             self.user(user).await;
         }
+        // Never deleted, as with the admin, or the collection could come to look like a rule's.
+        self.overwrite_board("admin").await;
         for _ in 0..fastrand::usize(0..6) {
             self.act().await;
         }
@@ -86,7 +88,7 @@ impl Client {
             11 => self.user(any_group()).await,
             12 | 13 => self.write(&like, none(), none(), true).await,
             14 => self.delete(like).await,
-            15 => self.overwrite_board().await,
+            15 => self.overwrite_board(any_group()).await,
             16 => self.delete(path(format!("boards/{}", any_group()))).await,
             _ => self.write(&other, none(), none(), false).await,
         }
@@ -136,11 +138,11 @@ impl Client {
     }
 
     /// With a note of its own, and sometimes with totals that are made up.
-    async fn overwrite_board(&self) {
+    async fn overwrite_board(&self, id: &str) {
         let forged = fastrand::bool().then(|| ("b".to_owned(), Value::map([("sum", 99.into())])));
         let tags = fields([("a", Value::map([("note", true.into())]))]).into_iter().chain(forged);
         let board = fields([("tags", Value::Map(tags.collect())), ("best", "none".into())]);
-        self.write(&path(format!("boards/{}", any_group())), Fields::new(), board, true).await;
+        self.write(&path(format!("boards/{id}")), Fields::new(), board, true).await;
     }
 
     /// Sets the field that a rule sets too, and nothing that the rule reads.
