@@ -84,6 +84,7 @@ impl Derive {
         // Only a name that data picks can meet them, since `check` and the board settle the rest.
         let board =
             board.filter(|_| self.fields.iter().any(|field| field.name.pattern().is_open()));
+        let board = board.filter(|board| board.generation(site.route.id()).is_some());
         let others = board.map(|board| board.kept_by_others(site.route.id(), &scope.doc.path));
         let others = others.iter().flatten().copied().chain(&site.route.neighbours);
         let (mut latest, mut values) = (Cow::Borrowed(scope.doc), Wanted::new());

@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::checks::{self, Excuses};
+use super::faults::Sabotage;
 use super::rules::Rules;
 use super::world::{Command, World};
 use crate::base::sync::lock;
@@ -25,6 +26,8 @@ pub(super) async fn run(world: Arc<World>) {
     let mut history = History { world, rules, excuses: Excuses::default() };
     for _ in 0..2 {
         match fastrand::u8(0..8) {
+            // Only a redeploy can show that they are missing.
+            _ if history.world.sabotage == Sabotage::Reports => history.redeploy().await,
             0 => history.act(12).await,
             1 => history.lose_events().await,
             2 => history.pause().await,

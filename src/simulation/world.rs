@@ -41,7 +41,7 @@ pub(super) struct World {
     pub traffic: Mutex<Vec<Rules>>,
     /// Whether the other service has been deployed.
     pub is_shared: AtomicBool,
-    sabotage: Sabotage,
+    pub sabotage: Sabotage,
     /// Those of a revision without traffic stay up, as they may until a rollback.
     instances: Mutex<Vec<(Deployed, usize, Instance)>>,
     deliveries: Mutex<JoinSet<()>>,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::aggregation::{Aggregation, GroupId};
+use super::aggregation::Aggregation;
 use super::queue::{Job, Queues, Sight, Task, Verdict};
 use super::shown::is_a_total;
 use crate::Result;
@@ -12,7 +12,7 @@ use crate::rule::{Claim, Cx, Outcome, Plan, Report};
 use crate::value::FieldPath;
 
 /// `None` for a change that leaves no target.
-pub(super) fn plan<'a>(rule: &Arc<Aggregation>, cx: &'a Cx<'a>) -> Option<Plan<'a>> {
+pub(super) fn plan<'a>(rule: &'a Arc<Aggregation>, cx: &'a Cx<'a>) -> Option<Plan<'a>> {
     let (change, route) = (cx.change, cx.site.route);
     let target = change.after().filter(|after| route.footprint.watches.contains(&after.path))?;
     let written: Vec<_> = rule.written().collect();
@@ -36,7 +36,7 @@ pub(super) fn plan<'a>(rule: &Arc<Aggregation>, cx: &'a Cx<'a>) -> Option<Plan<'
         return Some(Plan::Done(own_write()));
     }
     let sight = Sight { target: target.clone(), time, is_evident: is_evident() };
-    Some(Plan::run(mend(cx, group, Arc::new(sight), written)))
+    Some(Plan::run(mend(cx, rule, Arc::new(sight), written)))
 }
 
 fn own_write() -> Report {
@@ -45,12 +45,14 @@ fn own_write() -> Report {
 
 async fn mend(
     cx: &Cx<'_>,
-    group: GroupId,
+    rule: &Arc<Aggregation>,
     sight: Arc<Sight>,
     written: Vec<FieldPattern>,
 ) -> Result<Report> {
     let (control, id) = (&cx.site.database.control, cx.site.route.id());
     let Document { path, .. } = &sight.target;
+    // Not the plan's: only by now is it settled which name a renamed rule is filed under.
+    let group = rule.group(path, None);
     // Two rules that each put their own value back would never stop.
     let clashes = |claim: &&Claim| written.iter().any(|own| own.clashes(&claim.field));
     if control.current().await?.kept_by_others(id, path).iter().any(clashes) {

@@ -1,9 +1,11 @@
 //! `heal = true`: targets that clients create and overwrite.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
 use super::helpers::{assert_verified, delete, findings, merge, repair, report, set};
-use crate::support::{Event, Op, Scene, Service};
+use crate::support::{Event, Fault, Op, Scene, Service};
 
 const RULES: &str = r#"
 [aggregate.ratings]
@@ -192,4 +194,18 @@ async fn a_deployment_gets_a_trigger_on_the_targets() {
         on_targets["eventType"],
         "google.cloud.firestore.document.v1.written.withAuthContext"
     );
+}
+
+#[tokio::test]
+async fn a_renamed_rule_heals_from_its_totals_though_that_is_its_first_event() {
+    let scene = &mut rated(RULES).await;
+    scene.service.kill();
+    scene.set("places/a", json!({"name": "A"})).await;
+    let [event] = scene.held().await;
+    // So that the event is there before the instance has learnt its former name.
+    let proxy = scene.proxy().await;
+    proxy.inject(|_| Some(Fault::Delay(Duration::from_millis(300))));
+    let renamed = scene.project.app(&RULES.replace("aggregate.ratings", "aggregate.reviews"));
+    renamed.via(&proxy).serve().await.deliver(&event).await;
+    assert_eq!(scene.fields("places/a").await, json!({"name": "A", "n": 2, "avg": 3.5}));
 }
