@@ -104,11 +104,11 @@ impl Group {
 
     /// For a group of any generation. Unless it says otherwise, its target was in its last commit.
     pub(super) fn existed(document: &Document) -> Option<Timestamp> {
-        let shown = || document.fields.get("shownCommits").and_then(Value::as_integer) > Some(0);
-        match time_in(&document.fields, "existed") {
-            Some(time) => time.as_timestamp(),
-            None => shown().then_some(document.update_time),
-        }
+        let Document { fields, update_time, .. } = document;
+        // 0.1.0 kept no times. Its count is no guide otherwise: a roll-up of no shards shows 0.
+        let shown = fields.contains_key("times")
+            || fields.get("shownCommits").and_then(Value::as_integer) > Some(0);
+        time_in(fields, "existed").map_or(shown.then_some(*update_time), Value::as_timestamp)
     }
 
     /// `with_target` says that the same commit writes the target.

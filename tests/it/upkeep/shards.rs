@@ -111,3 +111,32 @@ async fn a_rule_that_is_no_longer_sharded_leaves_no_shares_behind() {
     assert_eq!(project.fields("polls/a").await, json!({"votes": 21, "total": 210, "mean": 10.0}));
     assert_eq!(project.sum("polls/a/shards", "votes").await, 0);
 }
+
+#[tokio::test]
+async fn a_target_that_never_had_a_shard_loses_their_number_too() {
+    let (project, rules) = (Project::new().await, format!("{RULES}heal = true\n"));
+    project.set("polls/a", json!({})).await;
+    repair(&project.app(&rules)).await;
+    assert_eq!(project.fields("polls/a").await["num_shards"], 4);
+
+    project.set("polls/b", json!({"num_shards": 7})).await;
+    let app = project.app(&rules.replace("shards = 4", ""));
+    assert!(findings(&app).await.iter().any(|finding| finding["field"] == "num_shards"));
+    repair(&app).await;
+    assert_eq!(project.fields("polls/a").await, json!({"votes": 0, "total": 0, "mean": null}));
+    assert_eq!(project.fields("polls/b").await["num_shards"], 7, "no rule wrote this one");
+}
+
+#[tokio::test]
+async fn a_late_member_does_not_bring_back_a_target_that_was_only_healed() {
+    let project = Project::new().await;
+    let service = project.app(&format!("{RULES}heal = true\n")).serve_started().await;
+    let vote = project.set("polls/a/votes/1", json!({"n": 1})).await;
+    service.deliver(&Event::created(&project.set("polls/a", json!({})).await)).await;
+    assert_eq!(project.fields("polls/a").await["num_shards"], 4);
+
+    project.batch([delete("polls/a")]).await;
+    service.deliver(&Event::created(&vote)).await;
+    assert_eq!(project.get("polls/a").await, None);
+    assert_eq!(project.list("polls/a/shards").await, []);
+}

@@ -91,7 +91,7 @@ impl<'a> Strays<'a> {
 
     async fn next_by_history(&mut self, at: &At) -> Result<Option<Found>> {
         let (db, index) = (self.site.db(), self.by_history.pattern);
-        let Some((rival, _)) = self.board.rivals(self.site.route.id()).nth(index) else {
+        let Some((rival, generation)) = self.board.rivals(self.site.route.id()).nth(index) else {
             return Ok(None);
         };
         let groups = Query::collection(&format!("{}/{GROUPS}", bookkeeping::ledger_root(rival)));
@@ -104,20 +104,27 @@ impl<'a> Strays<'a> {
 
         // Each document that it showed totals in, and whether that is the target of shards.
         let (pattern, mut shown) = (self.rule.target.pattern(), BTreeMap::new());
+        let count = Aggregation::shard_count_field();
         for group in page.items.iter().filter(|group| Group::existed(group).is_some()) {
             let Some(target) = path_in(&group.fields, "target").filter(|t| pattern.matches(t))
             else {
                 continue;
             };
             let shard = GroupId::shard_in(&group.path);
+            // A target can have been written before any of its shards. 0.1.0 left no claims.
+            let has_shards = shard.is_some()
+                || generation.claims().any(|claim| {
+                    claim.field == (&count).into()
+                        && claim.place.contains(&target.child(SHARDS, "0"))
+                });
             for id in [self.rule.group(&target, None), self.rule.group(&target, shard)] {
-                let is_sharded = id.shard != shard;
+                let is_sharded = has_shards && id.shard.is_none();
                 shown.entry(id.shown_in()).or_insert((id, false)).1 |= is_sharded;
             }
         }
         let paths: Vec<_> = shown.keys().cloned().collect();
         let documents = db.get_all(&paths, &At::Time(page.time)).await?.items;
-        let (mut suspects, count) = (Vec::new(), Aggregation::shard_count_field());
+        let mut suspects = Vec::new();
         for ((id, was_sharded), document) in shown.into_values().zip(documents) {
             let Some(document) = document else { continue };
             let is_used = self.rule.shards.is_some()
