@@ -3,7 +3,7 @@
 use axum::http::{HeaderMap, HeaderValue};
 
 use crate::event::{Body, DocPath, Document};
-use crate::expr::{Expr, FieldName, Scope, Template, Types, Vars, Vocabulary};
+use crate::expr::{Expr, FieldName, Related, Relations, Scope, Template, Types, Vars, Vocabulary};
 use crate::route::{Pattern, Selection};
 use crate::value::json::Form;
 use crate::value::{FieldPath, Timestamp, Value, fields};
@@ -60,9 +60,19 @@ fn with_data(input: &[u8], check: impl Fn(&str, &Vocabulary, &Scope)) {
     let fields = fields([("x", data.into()), ("list", data.split(',').collect::<Vec<_>>().into())]);
     let doc = &Document { path, fields, create_time: time, update_time: time };
     let (params, warnings) = (&source.captures(&doc.path).unwrap_or_default(), &Default::default());
-    let vocabulary = Vocabulary { source: &source, database: "d", change: false, vars: Vars::NONE };
+    let vocabulary = Vocabulary {
+        source: &source,
+        database: "d",
+        change: false,
+        vars: Vars::NONE,
+        relations: Relations::NONE,
+    };
     let database = "projects/p/databases/d";
-    check(text, &vocabulary, &Scope { doc, params, change: None, database, warnings });
+    check(
+        text,
+        &vocabulary,
+        &Scope { doc, params, change: None, related: Related::none(), database, warnings },
+    );
 }
 
 /// A target and some data, a line each: data never leaves the target's pattern.

@@ -57,8 +57,8 @@ mod value;
 pub use base::error::{Error, Result};
 pub use event::{Document, Kind, escape_id};
 pub use handler::{
-    Auth, Changed, Created, Deleted, Event, Extract, FromDocument, Handler, Params, Query, Source,
-    State, Tx, Update, Updated, Written,
+    Auth, Batch, Changed, Created, Deleted, Event, Extract, FromDocument, Handler, Params, Query,
+    Source, State, Tx, Update, Updated, Written,
 };
 pub use rule::{Outcome, Report};
 pub use service::{Service, TestBed};

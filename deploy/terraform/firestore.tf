@@ -66,7 +66,10 @@ resource "terraform_data" "queried" {
         for how in [{ order = "ASCENDING" }, { order = "DESCENDING" }, { arrayConfig = "CONTAINS" }] :
         { queryScope = "COLLECTION", fields = [merge(how, { fieldPath = each.value[0].field })] }
       ],
-      [for index in each.value : { queryScope = index.queryScope, fields = [{ fieldPath = index.field, order = index.order }] }],
+      [
+        for index in each.value :
+        { queryScope = index.queryScope, fields = [{ fieldPath = index.field, (index.order == "CONTAINS" ? "arrayConfig" : "order") = index.order }] }
+      ],
     ) } })
   }
 
@@ -84,7 +87,7 @@ resource "terraform_data" "queried" {
 check "field_indexes" {
   assert {
     condition     = var.field_indexes || length(local.group_indexes) == 0
-    error_message = "Without a collection-group index on ${join(", ", keys(local.group_indexes))}, whole collections are read. Set field_indexes = true, or deploy what `afterwrite triggers --indexes` prints."
+    error_message = "Without a collection-group index on ${join(", ", keys(local.group_indexes))}, rules that query by those fields wait, and sweeps read whole collections. Set field_indexes = true, or deploy what `afterwrite triggers --indexes` prints."
   }
 }
 
@@ -100,11 +103,38 @@ resource "google_firestore_index" "enterprise" {
   collection  = each.value.collectionGroup
   query_scope = each.value.queryScope
 
+  fields {
+    field_path   = each.value.field
+    order        = each.value.order == "CONTAINS" ? null : each.value.order
+    array_config = each.value.order == "CONTAINS" ? "CONTAINS" : null
+  }
+
+  fields {
+    field_path = "__name__"
+    order      = each.value.order == "DESCENDING" ? "DESCENDING" : "ASCENDING"
+  }
+
+  depends_on = [google_project_service.api]
+}
+
+# For queries that both filter and sort, in either edition.
+resource "google_firestore_index" "composite" {
+  for_each = {
+    for index in var.plan.compositeIndexes :
+    "${index.database}/${index.collectionGroup}/${index.queryScope}/${join("/", [for field in index.fields : "${field.fieldPath}:${coalesce(field.order, field.arrayConfig)}"])}" => index
+  }
+
+  project     = var.project
+  database    = each.value.database
+  collection  = each.value.collectionGroup
+  query_scope = each.value.queryScope
+
   dynamic "fields" {
-    for_each = [each.value.field, "__name__"]
+    for_each = concat(each.value.fields, [{ fieldPath = "__name__", order = reverse(each.value.fields)[0].order, arrayConfig = null }])
     content {
-      field_path = fields.value
-      order      = each.value.order
+      field_path   = fields.value.fieldPath
+      order        = fields.value.order
+      array_config = fields.value.arrayConfig
     }
   }
 

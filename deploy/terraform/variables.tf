@@ -25,6 +25,12 @@ variable "plan" {
 
     bookkeepingTriggers = optional(list(object({ id = string, database = string, eventType = string, document = string })), [])
     indexes             = optional(list(object({ database = string, collectionGroup = string, field = string, order = string, queryScope = string })), [])
+    compositeIndexes = optional(list(object({
+      database        = string
+      collectionGroup = string
+      queryScope      = string
+      fields          = list(object({ fieldPath = string, order = optional(string), arrayConfig = optional(string) }))
+    })), [])
   })
 }
 

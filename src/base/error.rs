@@ -16,6 +16,8 @@ use std::fmt;
 pub struct Error {
     pub(crate) fate: Fate,
     message: String,
+    /// Whether it lasts until an index is built.
+    pub(crate) awaits_index: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,16 +34,20 @@ pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 impl Error {
     /// A failure that may pass: the reply is 503, and the event comes again.
     pub fn retry(message: impl fmt::Display) -> Self {
-        Self { fate: Fate::Retry, message: message.to_string() }
+        Self { fate: Fate::Retry, message: message.to_string(), awaits_index: false }
     }
 
     /// A failure that will not pass by itself: the event is stored for `failed replay`.
     pub fn park(message: impl fmt::Display) -> Self {
-        Self { fate: Fate::Park, message: message.to_string() }
+        Self { fate: Fate::Park, ..Self::retry(message) }
     }
 
     pub(crate) fn transient(message: impl fmt::Display) -> Self {
-        Self { fate: Fate::Transient, message: message.to_string() }
+        Self { fate: Fate::Transient, ..Self::retry(message) }
+    }
+
+    pub(crate) fn lacks_index(message: impl fmt::Display) -> Self {
+        Self { awaits_index: true, ..Self::retry(message) }
     }
 
     /// Whether the event is retried, rather than parked.

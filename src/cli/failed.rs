@@ -1,9 +1,11 @@
 //! `failed list`, `failed replay` and `failed drop`
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde_json::json;
 
+use super::choice::{Choice, SHORT_ID};
 use super::output::{self, Format, counted, line};
 use super::{Context, Ended, Exit};
 use crate::engine::connection::Connection;
@@ -11,12 +13,10 @@ use crate::engine::parked::{self, Parked};
 use crate::engine::{Delivery, Engine};
 use crate::event::{Body, Change};
 use crate::http::request;
+use crate::rule::job::Job;
 use crate::rule::{Outcome, Report};
 use crate::store::{Db, Workload};
 use crate::{Error, Result};
-
-/// Enough of an ID to tell events apart.
-const SHORT_ID: usize = 12;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Failed {
@@ -34,53 +34,14 @@ pub(super) enum Failed {
     },
 }
 
-#[derive(clap::Args)]
-pub(super) struct Choice {
-    /// Only these events; the start of an ID will do
-    #[arg(value_name = "ID")]
-    ids: Vec<String>,
-    /// Only this rule's events
-    #[arg(long)]
-    rule: Option<String>,
-    #[command(flatten)]
-    format: Format,
-}
-
-impl Choice {
-    async fn find<'a>(&self, engine: &'a Engine) -> Result<Vec<(&'a Db, Parked)>, Exit> {
-        let mut all = Vec::new();
-        for (_, database) in engine.databases() {
-            all.extend(
-                parked::list(&database.db).await?.into_iter().map(|parked| (&database.db, parked)),
-            );
-        }
-        // Events can outlive their rule.
-        if let Some(rule) =
-            self.rule.as_ref().filter(|_| all.iter().all(|(_, parked)| parked.rule != self.rule))
-        {
-            engine.rules.find(rule).map_err(Exit::Usage)?;
-        }
-        for id in &self.ids {
-            match all.iter().filter(|(_, parked)| parked.id.starts_with(id)).count() {
-                1 => {}
-                0 => {
-                    return Err(Exit::Usage(format!(
-                        "no stored event has the ID `{id}`; see `failed list`"
-                    )));
-                }
-                _ => {
-                    return Err(Exit::Usage(format!(
-                        "several IDs start with `{id}`; give more of it"
-                    )));
-                }
-            }
-        }
-        all.retain(|(_, parked)| {
-            self.ids.is_empty() || self.ids.iter().any(|id| parked.id.starts_with(id))
-        });
-        all.retain(|(_, parked)| self.rule.is_none() || parked.rule == self.rule);
-        Ok(all)
+async fn find<'a>(engine: &'a Engine, choice: &Choice) -> Result<Vec<(&'a Db, Parked)>, Exit> {
+    let mut all = Vec::new();
+    for (_, database) in engine.databases() {
+        all.extend(parked::list(&database.db).await?.into_iter().map(|it| (&database.db, it)));
     }
+    choice.among(all, engine, ("stored event", "failed list"), |(_, it)| {
+        (it.id.clone(), it.rule.as_ref())
+    })
 }
 
 impl Failed {
@@ -88,15 +49,13 @@ impl Failed {
         let (rules, connection) = context.connect().await?;
         let engine = connection.engine(rules, Workload::Command);
         match self {
-            Self::List(choice) => list(&choice.find(&engine).await?, choice.format),
+            Self::List(choice) => list(&find(&engine, &choice).await?, choice.format),
             Self::Replay(choice) => replay_all(&engine, &connection, &choice).await,
-            Self::Drop { choice, all: false } if choice.ids.is_empty() && choice.rule.is_none() => {
-                Err(Exit::Usage(
-                    "name the events to drop: IDs from `failed list`, --rule, or --all".into(),
-                ))
-            }
+            Self::Drop { choice, all: false } if choice.is_all() => Err(Exit::Usage(
+                "name the events to drop: IDs from `failed list`, --rule, or --all".into(),
+            )),
             Self::Drop { choice, .. } => {
-                drop_all(&choice.find(&engine).await?, choice.format).await
+                drop_all(&find(&engine, &choice).await?, choice.format).await
             }
         }
     }
@@ -121,7 +80,15 @@ fn list(events: &[(&Db, Parked)], format: Format) -> Ended {
 }
 
 async fn drop_all(events: &[(&Db, Parked)], format: Format) -> Ended {
+    let mut jobs = HashMap::new();
     for (db, parked) in events {
+        if !jobs.contains_key(db.name()) {
+            jobs.insert(db.name(), Job::list(db).await?);
+        }
+        // Nothing else would ever take its job up again.
+        if let Some(listed) = jobs[db.name()].iter().find(|it| it.job.id() == parked.id) {
+            listed.job.cancel(db).await?;
+        }
         parked.remove(db).await?;
     }
     if format.json {
@@ -133,7 +100,7 @@ async fn drop_all(events: &[(&Db, Parked)], format: Format) -> Ended {
 
 async fn replay_all(engine: &Arc<Engine>, connection: &Connection, choice: &Choice) -> Ended {
     let (mut results, mut kept) = (Vec::new(), 0);
-    for (db, parked) in choice.find(engine).await? {
+    for (db, parked) in find(engine, choice).await? {
         let report = replay(engine, connection, db, &parked).await.unwrap_or_else(|error| {
             if error.is_retry() { Outcome::Retry } else { Outcome::Parked }.because(error)
         });

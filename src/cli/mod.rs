@@ -2,6 +2,7 @@
 
 mod backfill;
 mod check;
+mod choice;
 mod decode;
 mod deploy;
 mod dev;
@@ -9,6 +10,7 @@ mod doctor;
 mod dry_run;
 mod failed;
 mod init;
+mod jobs;
 mod logging;
 mod output;
 mod serve;
@@ -59,7 +61,7 @@ enum Command {
     Check(output::Format),
     /// Show an event's body as JSON
     Decode(decode::Decode),
-    /// Bring counters, aggregates, timestamps and derived fields up to date
+    /// Bring counters, aggregates, timestamps, derived fields and mirrors up to date
     Backfill(backfill::Backfill),
     /// Recount, and list each wrong value beside the right one
     Verify(verify::Verify),
@@ -70,7 +72,9 @@ enum Command {
     /// List, replay or drop the events stored for replay
     #[command(subcommand)]
     Failed(failed::Failed),
-    /// Apply `expire` rules, and delete old bookkeeping
+    /// List or cancel the large work that is under way
+    Jobs(jobs::Jobs),
+    /// Apply `expire` rules, finish stalled jobs, and delete old bookkeeping
     Sweep(sweep::Sweep),
     /// Deploy to Cloud Run behind Eventarc, changing only what differs
     Deploy(deploy::Deploy),
@@ -152,6 +156,7 @@ async fn run(service: Service) -> ExitCode {
         Command::Pause(pause) => pause.run(context).await,
         Command::Resume(resume) => resume.run(context).await,
         Command::Failed(failed) => failed.run(context).await,
+        Command::Jobs(jobs) => jobs.run(context).await,
         Command::Sweep(sweep) => sweep.run(context).await,
         Command::Deploy(deploy) => deploy.run(context).await,
         Command::Doctor(doctor) => doctor.run(context).await,

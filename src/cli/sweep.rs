@@ -18,7 +18,7 @@ pub(super) struct Sweep {
     /// Leave expired bookkeeping to TTL policies, and do not read it
     #[arg(long)]
     leave_to_ttl: bool,
-    /// Also read what earlier sweeps have dealt with, as after an import
+    /// Also read what earlier sweeps have dealt with, and finish every job
     #[arg(long)]
     all: bool,
     #[command(flatten)]
@@ -55,6 +55,9 @@ impl Sweep {
             "Deleted bookkeeping: {} expired, {} of old rules.",
             swept.expired_bookkeeping, swept.leftover_bookkeeping
         ));
+        if swept.finished_jobs > 0 {
+            line(format!("Finished {}.", counted(swept.finished_jobs, "job")));
+        }
         for rule in &swept.kept {
             line(format!(
                 "Kept totals of `{rule}`, which another revision or service may use; `--forget {rule}` deletes them."

@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 
 use crate::event::Kind;
-use crate::rule::{Creates, Effect, Problem, Route};
+use crate::route::Selection;
+use crate::rule::{Creates, Effect, How, Problem, Route};
 
 /// How surely one effect sets off another, again and again.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -18,6 +19,20 @@ struct Node<'a> {
     index: usize,
     route: &'a Route,
     effect: &'a Effect,
+}
+
+impl Node<'_> {
+    /// The documents and the kinds of change that set it off.
+    fn cue(&self) -> (&Selection, &[Kind]) {
+        match &self.effect.set_off_by {
+            Some(read) => (read, &Kind::ALL),
+            None => (&self.route.source, &self.route.footprint.on),
+        }
+    }
+
+    fn is_mirror(&self) -> bool {
+        self.effect.fields.iter().any(|field| field.how == How::Mirrored)
+    }
 }
 
 /// Reports what is wrong among `routes`, and tells each what it needs to know of the others.
@@ -40,7 +55,15 @@ pub(super) fn analyse(routes: &mut [Route], problems: &mut Vec<Problem>) {
     let mut flows = vec![(false, Vec::new()); routes.len()];
     for (position, node) in nodes.iter().enumerate() {
         let (on_cycle, feeds) = &mut flows[node.index];
-        *on_cycle |= cycle_through(position, &links, Link::Weak).is_some();
+        // Deletes alone come to an end, however many lead to each other.
+        let is_round_trip = |other: usize| {
+            let leads = |from, to| way(from, to, &links, Link::Weak).is_some();
+            !nodes[other].effect.only_deletes() && leads(position, other) && leads(other, position)
+        };
+        *on_cycle |= match node.effect.only_deletes() {
+            true => (0..nodes.len()).any(is_round_trip),
+            false => is_round_trip(position),
+        };
         feeds.extend(links[position].iter().map(|(to, _)| nodes[*to].route.name.clone()));
     }
     let neighbours = |(index, route): (usize, &Route)| {
@@ -56,14 +79,10 @@ pub(super) fn analyse(routes: &mut [Route], problems: &mut Vec<Problem>) {
     }
 }
 
-fn writes_into(node: &Node, route: &Route) -> bool {
-    let place = node.effect.place.as_ref();
-    node.route.database == route.database && place.is_none_or(|place| place.overlaps(&route.source))
-}
-
 fn link(from: &Node, to: &Node) -> Option<Link> {
-    let (cause, on) = (from.effect, &to.route.footprint.on);
-    if on.is_empty() || to.effect.scheduled || !writes_into(from, to.route) {
+    let (cause, (source, on)) = (from.effect, to.cue());
+    let meets = cause.place.as_ref().is_none_or(|place| place.overlaps(source));
+    if on.is_empty() || to.effect.scheduled || from.route.database != to.route.database || !meets {
         return None;
     }
     let Some(place) = &cause.place else { return Some(Link::Weak) };
@@ -71,9 +90,15 @@ fn link(from: &Node, to: &Node) -> Option<Link> {
     let fired: Vec<_> =
         cause.fields.iter().filter(|field| updates && to.effect.fires.on(&field.path)).collect();
     let creates = if on.contains(&Kind::Created) { cause.creates } else { Creates::Never };
-    let renews =
-        creates == Creates::Always || fired.iter().any(|field| to.effect.depends_on(&field.path));
-    let source = &to.route.source;
+    let deletes = cause.deletes && on.contains(&Kind::Deleted);
+    // A document that is deleted can be created again, and the other way round.
+    let undoes = creates != Creates::Never && to.effect.only_deletes()
+        || deletes
+            && cause.only_deletes()
+            && (to.effect.deletes || to.effect.creates != Creates::Never);
+    let renews = creates == Creates::Always
+        || undoes
+        || fired.iter().any(|field| to.effect.depends_on(&field.path));
     let lands = place.patterns.iter().all(|written| {
         source.patterns.iter().any(|pattern| pattern.covers(written))
             && source.excluded.iter().all(|e| place.excluded.contains(e) || !e.overlaps(written))
@@ -81,17 +106,17 @@ fn link(from: &Node, to: &Node) -> Option<Link> {
     match renews {
         true if lands && to.effect.certain => Some(Link::Certain),
         true => Some(Link::Possible),
-        false => (!fired.is_empty() || creates != Creates::Never).then_some(Link::Weak),
+        false => (!fired.is_empty() || creates != Creates::Never || deletes).then_some(Link::Weak),
     }
 }
 
-/// The shortest way from `start` back to itself, over links at least as sure as `least`.
-fn cycle_through(start: usize, links: &[Vec<(usize, Link)>], least: Link) -> Option<Vec<usize>> {
+/// The shortest way from `start` to `end`, without that, over links at least as sure as `least`.
+fn way(start: usize, end: usize, links: &[Vec<(usize, Link)>], least: Link) -> Option<Vec<usize>> {
     let mut seen = vec![false; links.len()];
     let mut ways = VecDeque::from([(start, vec![start])]);
     while let Some((at, way)) = ways.pop_front() {
         for &(next, _) in links[at].iter().filter(|(_, link)| *link >= least) {
-            if next == start {
+            if next == end {
                 return Some(way);
             }
             if !std::mem::replace(&mut seen[next], true) {
@@ -106,7 +131,8 @@ fn cycles(nodes: &[Node], links: &[Vec<(usize, Link)>]) -> Vec<Problem> {
     let (mut problems, mut named) = (Vec::new(), vec![false; nodes.len()]);
     for least in [Link::Certain, Link::Possible] {
         for (start, node) in nodes.iter().enumerate() {
-            let Some(way) = cycle_through(start, links, least).filter(|_| !named[start]) else {
+            let is_new = !named[start] && !node.effect.only_deletes();
+            let Some(way) = is_new.then(|| way(start, start, links, least)).flatten() else {
                 continue;
             };
             way.iter().for_each(|&position| named[position] = true);
@@ -134,12 +160,36 @@ fn clash(earlier: &Node, later: &Node) -> Option<Problem> {
     if earlier.index == later.index || earlier.route.database != later.route.database {
         return None;
     }
-    let shared = b.fields.iter().find(|y| a.fields.iter().any(|x| x.path.clashes(&y.path)))?;
-    let fresh = a.creates == Creates::Always || b.creates == Creates::Always;
-    if fresh || !a.place.as_ref()?.overlaps(b.place.as_ref()?) {
+    if a.set_off_by.is_some() || b.set_off_by.is_some() {
         return None;
     }
-    let (first, second, field) = (&earlier.route.name, &later.route.name, &shared.path);
+    let (first, second) = (&earlier.route.name, &later.route.name);
+    let (here, there) = a.place.as_ref().zip(b.place.as_ref()).filter(|(a, b)| a.overlaps(b))?;
+    if earlier.is_mirror() && later.is_mirror() {
+        return Some(Problem::error(
+            later.route.line,
+            format!(
+                "`{first}` and `{second}` mirror into the same documents, and each would delete the \
+             other's; give their IDs different prefixes, or use `read` in one rule"
+            ),
+        ));
+    } else if earlier.is_mirror() && b.only_deletes() && here.covers(there)
+        || later.is_mirror() && a.only_deletes() && there.covers(here)
+    {
+        return Some(Problem::warning(
+            later.route.line,
+            format!(
+                "one of `{first}` and `{second}` deletes what the other mirrors, which brings it back; \
+             say in the mirror's `where` when there is no target"
+            ),
+        ));
+    }
+    let shared = b.fields.iter().find(|y| a.fields.iter().any(|x| x.path.clashes(&y.path)))?;
+    let fresh = a.creates == Creates::Always || b.creates == Creates::Always;
+    if fresh {
+        return None;
+    }
+    let field = &shared.path;
     let both =
         format!("`{first}` and `{second}` both write the field `{field}` of the same documents");
     Some(match a.exclusive || b.exclusive {

@@ -12,7 +12,7 @@ pub(crate) struct IndexFile {
 }
 
 /// Firestore's API has the same shape.
-#[derive(Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct Composite {
     pub collection_group: String,
@@ -20,12 +20,23 @@ pub(crate) struct Composite {
     pub fields: Vec<Column>,
 }
 
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub(crate) struct Column {
     pub field_path: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub order: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub array_config: Option<String>,
+}
+
+impl Column {
+    /// `how` is an order, or `CONTAINS`.
+    pub(super) fn new(field: &str, how: &str) -> Self {
+        let given = |is: bool| is.then(|| how.to_owned());
+        let is_array = how == "CONTAINS";
+        Self { field_path: field.into(), order: given(!is_array), array_config: given(is_array) }
+    }
 }
 
 /// All the indexes of one field, in place of the automatic ones.
@@ -56,8 +67,8 @@ fn collection() -> String {
 
 impl Single {
     pub(crate) fn of(index: &Index) -> Self {
-        let order = Some(index.order.into());
-        Self { query_scope: index.query_scope.into(), order, array_config: None }
+        let Column { order, array_config, .. } = Column::new(&index.field, index.order);
+        Self { query_scope: index.query_scope.into(), order, array_config }
     }
 
     /// What Standard edition gives a field that has no override.
@@ -72,12 +83,20 @@ impl Single {
 }
 
 impl Composite {
-    /// Whether it does for `wanted`. A final `__name__` may be left unsaid.
+    /// With the `__name__` that every query ends in, in the direction of the field before it.
+    fn by_name(mut self) -> Self {
+        let last = self.fields.last().and_then(|column| column.order.as_deref());
+        self.fields.push(Column::new("__name__", last.unwrap_or("ASCENDING")));
+        self
+    }
+
+    /// Whether it does for `wanted`. A final `__name__` may be left unsaid in either.
     pub(crate) fn serves(&self, wanted: &Self) -> bool {
         self.collection_group == wanted.collection_group
             && self.query_scope == wanted.query_scope
-            && !self.fields.is_empty()
-            && wanted.fields.starts_with(&self.fields)
+            && (self.fields == wanted.fields
+                || self.clone().by_name() == *wanted
+                || *self == wanted.clone().by_name())
     }
 }
 
@@ -100,8 +119,11 @@ impl IndexFile {
             indexes: Vec::new(),
         };
         let mut overrides: Vec<_> = needs.ttl.iter().map(|field| unindexed(field, true)).collect();
+        let composites = needs.composite_indexes.iter().filter(|it| it.database == database);
+        let composites = composites.map(|composite| composite.index.clone());
         if edition == Edition::Enterprise {
-            let indexes = needs.indexes_in(database).map(composite).collect();
+            let all = needs.indexes_in(database).map(composite).chain(composites);
+            let indexes = all.map(Composite::by_name).collect();
             return Self { indexes, field_overrides: overrides };
         }
         overrides.extend(needs.index_exemptions.iter().map(|field| unindexed(field, false)));
@@ -124,13 +146,13 @@ impl IndexFile {
                 }
             }
         }
-        Self { indexes: Vec::new(), field_overrides: overrides }
+        Self { indexes: composites.collect(), field_overrides: overrides }
     }
 
     /// The entries of `wanted` that this file lacks, each as `COLLECTION.FIELD`.
     pub(crate) fn lacks(&self, wanted: &Self) -> Vec<String> {
         let indexes = (wanted.indexes.iter())
-            .filter(|wanted| !self.indexes.contains(wanted))
+            .filter(|wanted| !self.indexes.iter().any(|own| own.serves(wanted)))
             .filter_map(|index| Some((&index.collection_group, &index.fields.first()?.field_path)));
         let overrides = (wanted.field_overrides.iter())
             .filter(|wanted| !self.field_overrides.iter().any(|own| own.serves(wanted)))
@@ -140,10 +162,9 @@ impl IndexFile {
 }
 
 fn composite(index: &Index) -> Composite {
-    let column = |field: &str| Column { field_path: field.into(), order: Some(index.order.into()) };
     Composite {
         collection_group: index.collection_group.clone(),
         query_scope: index.query_scope.into(),
-        fields: vec![column(&index.field), column("__name__")],
+        fields: vec![Column::new(&index.field, index.order)],
     }
 }

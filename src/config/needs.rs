@@ -4,12 +4,13 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
+use super::index_file::{Column, Composite};
 use super::triggers::{Trigger, bookkeeping_triggers, triggers};
 use crate::event::BOOKKEEPING;
 use crate::kinds::KINDS;
 use crate::rule::{Requirements, Role, RuleSet};
-use crate::store::Direction;
 use crate::store::bookkeeping::EXPIRE_AT;
+use crate::store::{self, Direction, Sort};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
 pub(crate) enum Edition {
@@ -33,6 +34,8 @@ pub(crate) struct Needs {
     pub index_exemptions: Vec<Field>,
     /// Standard edition has those of one collection by itself.
     pub indexes: BTreeSet<Index>,
+    /// Those on several fields, which no edition has by itself.
+    pub composite_indexes: BTreeSet<CompositeIndex>,
     pub sweep: bool,
     pub claims: bool,
     pub warnings: Vec<String>,
@@ -52,8 +55,24 @@ pub(crate) struct Index {
     pub database: String,
     pub collection_group: String,
     pub field: String,
+    /// Or `CONTAINS`, for the items of an array.
     pub order: &'static str,
     pub query_scope: &'static str,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub(crate) struct CompositeIndex {
+    pub database: String,
+    #[serde(flatten)]
+    pub index: Composite,
+}
+
+fn order(sort: Sort) -> &'static str {
+    match sort {
+        Sort::By(Direction::Ascending) => "ASCENDING",
+        Sort::By(Direction::Descending) => "DESCENDING",
+        Sort::Contains => "CONTAINS",
+    }
 }
 
 impl Index {
@@ -83,18 +102,27 @@ impl Needs {
         };
         let field = |(collection_group, field)| Field { collection_group, field };
         let unindexed: BTreeSet<_> = requirements().flat_map(|r| r.unindexed).copied().collect();
-        let indexes = rules.routes.iter().flat_map(|route| {
-            route.footprint.indexes.iter().map(|index| Index {
-                database: route.database.clone(),
-                collection_group: index.collection.clone(),
-                field: index.field.to_string(),
-                order: match index.direction {
-                    Direction::Ascending => "ASCENDING",
-                    Direction::Descending => "DESCENDING",
-                },
-                query_scope: if index.group { "COLLECTION_GROUP" } else { "COLLECTION" },
-            })
-        });
+        let (mut indexes, mut composite_indexes) = (BTreeSet::new(), BTreeSet::new());
+        for route in &rules.routes {
+            for store::Index { collection, fields, group } in &route.footprint.indexes {
+                let (database, collection_group) = (route.database.clone(), collection.clone());
+                let query_scope = if *group { "COLLECTION_GROUP" } else { "COLLECTION" };
+                if let [(field, sort)] = &fields[..] {
+                    let (field, order) = (field.to_string(), order(*sort));
+                    indexes.insert(Index { database, collection_group, field, order, query_scope });
+                    continue;
+                }
+                let fields = fields
+                    .iter()
+                    .map(|(field, sort)| Column::new(&field.to_string(), order(*sort)));
+                let index = Composite {
+                    collection_group,
+                    query_scope: query_scope.into(),
+                    fields: fields.collect(),
+                };
+                composite_indexes.insert(CompositeIndex { database, index });
+            }
+        }
         Self {
             warnings: triggers.iter().filter(|t| t.reaches_bookkeeping).map(warning).collect(),
             triggers,
@@ -102,8 +130,12 @@ impl Needs {
             databases: rules.databases().into_iter().map(str::to_owned).collect(),
             ttl: expiring().into_iter().map(|collection| field((collection, EXPIRE_AT))).collect(),
             index_exemptions: unindexed.into_iter().map(field).collect(),
-            indexes: indexes.collect(),
-            sweep: rules.routes.iter().any(|route| route.requires.sweep),
+            indexes,
+            composite_indexes,
+            sweep: rules
+                .routes
+                .iter()
+                .any(|route| route.requires.sweep || route.footprint.has_jobs),
             claims: rules.needs(Role::UpdateUsers),
         }
     }

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use crate::base::hash;
-use crate::event::{Kind, TYPE_PREFIX};
+use crate::event::{DocPath, Kind, TYPE_PREFIX};
 use crate::route::{Glob, Pattern};
 use crate::rule::{Footprint, RuleSet};
 use crate::store::bookkeeping;
@@ -68,10 +68,11 @@ impl Need<'_> {
 pub(super) fn triggers(rules: &RuleSet) -> Vec<Trigger> {
     let mut needs: Vec<Need> = Vec::new();
     for route in rules.routes.iter().filter(|route| !route.footprint.on.is_empty()) {
-        let Footprint { on, auth, watches, .. } = &route.footprint;
+        let Footprint { on, auth, watches, follows, .. } = &route.footprint;
         let sources = route.source.patterns.iter().map(|pattern| (pattern, &on[..], *auth));
         let others = watches.patterns.iter().map(|pattern| (pattern, &Kind::ALL[..2], true));
-        for (pattern, on, auth) in sources.chain(others) {
+        let read = follows.patterns.iter().map(|pattern| (pattern, &Kind::ALL[..], false));
+        for (pattern, on, auth) in sources.chain(others).chain(read) {
             let mut need = Need {
                 database: &route.database,
                 pattern: Pattern::of(pattern.globs().map(filterable)),
@@ -92,19 +93,21 @@ pub(super) fn triggers(rules: &RuleSet) -> Vec<Trigger> {
     triggers
 }
 
-/// For each database, the trigger that brings `doctor`'s canary.
+/// For each database, the trigger that brings `doctor`'s canary. And one for the jobs of each rule,
+/// so that a refusal there slows no other.
 pub(super) fn bookkeeping_triggers(rules: &RuleSet) -> Vec<Trigger> {
-    let canary = bookkeeping::canary_path("any");
-    let globs = canary.collection().split('/').map(|id| Glob::Literal(id.into()));
-    let pattern = Pattern::of(globs).with_any_id();
-    let need = |database| Need {
-        database,
-        pattern: pattern.clone(),
-        kind: Some(Kind::Created),
-        auth: false,
-        rules: Vec::new(),
+    let trigger = |database, beside: DocPath, kind, rules| {
+        let globs = beside.collection().split('/').map(|id| Glob::Literal(id.into()));
+        Need { database, pattern: Pattern::of(globs).with_any_id(), kind, auth: false, rules }
+            .into_trigger()
     };
-    rules.databases().into_iter().map(|database| need(database).into_trigger()).collect()
+    let canary = |database| {
+        trigger(database, bookkeeping::canary_path("any"), Some(Kind::Created), Vec::new())
+    };
+    let jobs = rules.routes.iter().filter(|route| route.footprint.has_jobs).map(|route| {
+        trigger(&route.database, bookkeeping::job_path(&route.name, "any"), None, vec![&route.name])
+    });
+    rules.databases().into_iter().map(canary).chain(jobs).collect()
 }
 
 /// The pattern with `**` in the one form that Firestore's documentation shows, `users/{name=**}`.

@@ -93,19 +93,21 @@ struct Fields<'a> {
 async fn fields(site: &Site<'_>, id: &str, edition: Edition) -> Result<Survey> {
     let mut fields = Fields { site, id, survey: Survey::default() };
     let wanted = IndexFile::of(site.needs, id, edition);
-    let indexes = match edition {
-        Edition::Standard => fields.command("firestore indexes fields list"),
-        Edition::Enterprise => fields.command("firestore indexes composite list"),
+    let list = async |words: &str, is_wanted: bool| match is_wanted {
+        true => fields.command(words).read().await,
+        false => Ok(Json::Null),
     };
-    let ttl = fields.command("firestore fields ttls list");
-    let (indexes, ttl) = tokio::try_join!(indexes.read(), ttl.read())?;
-    match edition {
-        Edition::Standard => {
-            fields.exempt(&indexes);
-            fields.index_fields(&indexes);
-        }
-        Edition::Enterprise => fields.index_composites(&indexes, &wanted.indexes),
+    let is_standard = edition == Edition::Standard;
+    let (overrides, composites, ttl) = tokio::try_join!(
+        list("firestore indexes fields list", is_standard),
+        list("firestore indexes composite list", !wanted.indexes.is_empty()),
+        list("firestore fields ttls list", true),
+    )?;
+    if is_standard {
+        fields.exempt(&overrides);
+        fields.index_fields(&overrides);
     }
+    fields.index_composites(&composites, &wanted.indexes);
     fields.expire(&ttl);
     firebase::check_index_file(id, edition, &wanted, &mut fields.survey);
     Ok(fields.survey)
@@ -199,7 +201,9 @@ impl Fields<'_> {
 
     fn index_composites(&mut self, existing: &Json, wanted: &[Composite]) {
         for index in wanted {
-            let (group, field) = (&index.collection_group, &index.fields[0].field_path);
+            let names = index.fields.iter().map(|column| column.field_path.as_str());
+            let names: Vec<_> = names.filter(|name| *name != "__name__").collect();
+            let (group, field) = (&index.collection_group, &names.join("+"));
             let serves = |found: &&Json| {
                 let mut own: Composite =
                     serde_json::from_value((*found).clone()).unwrap_or_default();
@@ -215,9 +219,11 @@ impl Fields<'_> {
                 .flag("query-scope", index.query_scope.to_lowercase().replace('_', "-"))
                 .switch("async");
             let command = index.fields.iter().fold(command, |command, column| {
-                let order = column.order.as_deref().unwrap_or_default().to_lowercase();
-                command
-                    .flag("field-config", format!("field-path={},order={order}", column.field_path))
+                let how = match &column.order {
+                    Some(order) => format!("order={}", order.to_lowercase()),
+                    None => "array-config=contains".into(),
+                };
+                command.flag("field-config", format!("field-path={},{how}", column.field_path))
             });
             self.add_index(group, field, command.into());
         }
@@ -226,14 +232,18 @@ impl Fields<'_> {
     fn add_index(&mut self, group: &str, field: &str, action: Action) {
         let id = self.id;
         (self.survey.step(Link::Indexes, format!("Index {group}.{field} in {id}"), action)).mends(
-            format!("{group}.{field} lacks an index in {id}, so whole collections are read"),
+            format!("{group}.{field} lacks an index in {id}, so a rule waits, or reads too much"),
         );
     }
 
     fn note_building(&mut self, is_building: bool, group: &str, field: &str) {
         if is_building {
             let text = format!("an index on {group}.{field} in {} is being built", self.id);
-            self.survey.warning(Link::Indexes, text, "wait; until then whole collections are read");
+            self.survey.warning(
+                Link::Indexes,
+                text,
+                "wait; so do the rules that need it, or they read too much",
+            );
         }
     }
 }

@@ -2,6 +2,7 @@
 
 pub(crate) mod canary;
 pub(crate) mod connection;
+pub(crate) mod jobs;
 pub(crate) mod metrics;
 pub(crate) mod parked;
 pub(crate) mod upkeep;
@@ -20,7 +21,7 @@ use crate::base::error::Fate;
 use crate::base::sync::pause_briefly;
 use crate::event::Change;
 use crate::outside::Auth;
-use crate::route::Captures;
+use crate::rule::job::Job;
 use crate::rule::{
     Board, Control, Cx, Database, Outcome, Plan, Report, Route, RuleSet, Site, Warnings,
 };
@@ -53,6 +54,8 @@ pub(crate) enum Delivery<'a> {
     Replay {
         rule: Option<&'a str>,
     },
+    /// From a job that `sweep` does to its end.
+    Sweep,
 }
 
 impl Engine {
@@ -89,23 +92,39 @@ impl Engine {
         }
     }
 
+    /// Whether `process` has anything to do with changes to that document.
+    pub(crate) fn watches(&self, change: &Change) -> bool {
+        self.rules.watches(&change.database, change.path()) || Job::is_at(change.path())
+    }
+
     /// Runs rules side by side, and Rust handlers one after another as they were registered.
     pub(crate) async fn process(
         self: &Arc<Self>,
         change: &Change,
         delivery: Delivery<'_>,
     ) -> Vec<Report> {
+        if let (Delivery::Event { deadline }, true) = (delivery, Job::is_at(change.path())) {
+            return Vec::from_iter(self.take_turn(change, deadline).await);
+        }
+        let (site, replay) =
+            (|route| self.site(route), matches!(delivery, Delivery::Replay { .. }));
+        let run = |route, params| {
+            let warnings = Warnings::default();
+            self.run(
+                Cx { site: site(route), change, params, replay, shift: None, warnings },
+                delivery,
+            )
+        };
         let (handlers, rules): (Vec<_>, Vec<_>) = self
             .rules
             .matching(&change.database, change.path())
             .filter(|(route, _)| !matches!(delivery, Delivery::Replay { rule: Some(only) } if only != route.name))
             .partition(|(route, _)| route.is_handler());
-        let rules =
-            join_all(rules.iter().map(|(route, params)| self.run(route, params, change, delivery)));
+        let rules = join_all(rules.iter().map(|(route, params)| run(route, params)));
         let handlers = async {
             let mut reports = Vec::new();
             for (route, params) in &handlers {
-                reports.push(self.run(route, params, change, delivery).await);
+                reports.push(run(route, params).await);
             }
             reports
         };
@@ -114,20 +133,12 @@ impl Engine {
         reports
     }
 
-    async fn run(
-        self: &Arc<Self>,
-        route: &Route,
-        params: &Captures,
-        change: &Change,
-        delivery: Delivery<'_>,
-    ) -> Report {
-        let replay = matches!(delivery, Delivery::Replay { .. });
-        let cx =
-            Cx { site: self.site(route), change, params, replay, warnings: Warnings::default() };
+    async fn run(self: &Arc<Self>, cx: Cx<'_>, delivery: Delivery<'_>) -> Report {
+        let (route, change) = (cx.site.route, cx.change);
         let span = tracing::error_span!("rule", rule = route.name);
         let work = self.settle(&cx).instrument(span.clone());
         let result = match delivery {
-            Delivery::Replay { .. } => work.await,
+            Delivery::Replay { .. } | Delivery::Sweep => work.await,
             Delivery::Event { deadline } => timeout_at(deadline, work).await.unwrap_or_else(|_| {
                 Err(Error::retry("not finished in time; what was committed is kept"))
             }),
@@ -149,6 +160,9 @@ impl Engine {
                 Err(error) if error.fate == Fate::Transient && tries < TRIES => {
                     pause_briefly(tries).await
                 }
+                Err(error) if cx.shift.is_some_and(|shift| !shift.may_park) => {
+                    return Err(error.retried());
+                }
                 Err(error) if error.fate == Fate::Park => {
                     let failed =
                         |cause: Error| cause.context(format!("{error}; and parking failed"));
@@ -161,13 +175,25 @@ impl Engine {
 
     async fn attempt(self: &Arc<Self>, cx: &Cx<'_>) -> Result<Report> {
         let (route, kind) = (cx.site.route, cx.change.kind());
-        if !route.footprint.on.contains(&kind) {
-            return Ok(Outcome::Skipped.because(format!("not for {kind} documents")));
+        let plan = if !route.footprint.on.contains(&kind)
+            && !route.footprint.follows.contains(cx.change.path())
+        {
+            Plan::Done(Outcome::Skipped.because(format!("not for {kind} documents")))
+        } else if cx.change.is_empty() {
+            Plan::Done(Outcome::Unchanged.because("the write changed nothing"))
+        } else {
+            route.rule.plan(cx)
+        };
+        let is_astray = |plan: &Plan| {
+            matches!(plan, Plan::Done(_))
+                || !route.footprint.has_jobs && route.rule.upkeep().is_none()
+        };
+        if cx.shift.is_some() && is_astray(&plan) {
+            return Err(Error::park(
+                "the rule no longer does this for the change; restore it and replay, or cancel the job",
+            ));
         }
-        if cx.change.is_empty() {
-            return Ok(Outcome::Unchanged.because("the write changed nothing"));
-        }
-        let work = match route.rule.plan(cx) {
+        let work = match plan {
             Plan::Done(report) => return Ok(report),
             Plan::Run(work) => work,
         };

@@ -5,15 +5,13 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::base::hash;
-use crate::event::{Attributes, DocPath, Document};
+use crate::event::{Attributes, Change, DocPath, Document};
 use crate::rule::{Board, Cx, HEARTBEAT, Outcome, Report, duplicate};
 use crate::store::bookkeeping::{self, CHUNKS, FAILED, POSITION};
-use crate::store::{At, Db, Query, Scan, Write};
-use crate::value::{Timestamp, Value};
+use crate::store::{At, Db, Query, Scan, Write, chunks};
+use crate::value::Timestamp;
 use crate::{Error, Result};
 
-/// An event can be far larger than a document, so its body is stored in pieces.
-const CHUNK_BYTES: usize = 900_000;
 const CHUNKS_PER_COMMIT: usize = 4;
 const MAX_REASON_CHARS: usize = 2000;
 
@@ -37,7 +35,7 @@ pub(crate) struct Parked {
 
 /// A parked event outlives its dedup document, so it must not stay once the change is applied.
 pub(super) async fn park_change(cx: &Cx<'_>, error: &Error) -> Result<Report> {
-    let (route, (attributes, body)) = (cx.site.route, cx.change.to_parts());
+    let route = cx.site.route;
     let acts_once = route.rule.upkeep().is_none();
     if acts_once && !may_be_parked(cx) {
         // With room to spare, so that a flood of failures does not fight over the board.
@@ -50,21 +48,26 @@ pub(super) async fn park_change(cx: &Cx<'_>, error: &Error) -> Result<Report> {
         };
         cx.site.database.control.update(note).await?;
     }
-    let parked = Parked {
-        id: id_of(cx),
-        rule: Some(route.name.clone()),
-        document: Some(cx.change.path().to_string()),
-        reason: error.to_string(),
-        attributes: Some(attributes),
-        ..Parked::default()
-    };
-    parked.store(cx.db(), &body.encode()).await?;
+    store_change(cx.db(), &route.name, cx.change, &error.to_string()).await?;
     let finished = |dedup: Document| !dedup.fields.contains_key(POSITION);
     if acts_once && cx.db().get(&cx.dedup_path()).await?.is_some_and(finished) {
         Parked::remove_id(cx.db(), &id_of(cx)).await?;
         return Ok(duplicate());
     }
     Ok(Outcome::Parked.because(error))
+}
+
+pub(super) async fn store_change(db: &Db, rule: &str, change: &Change, reason: &str) -> Result {
+    let (attributes, body) = change.to_parts();
+    let parked = Parked {
+        id: hash::id([rule, change.key()]),
+        rule: Some(rule.to_owned()),
+        document: Some(change.path().to_string()),
+        reason: reason.to_owned(),
+        attributes: Some(attributes),
+        ..Parked::default()
+    };
+    parked.store(db, &body.encode()).await
 }
 
 /// Removes the parked event, if any, of a change that another delivery has now seen through.
@@ -128,41 +131,28 @@ impl Parked {
     async fn store(mut self, db: &Db, body: &[u8]) -> Result {
         self.reason = self.reason.chars().take(MAX_REASON_CHARS).collect();
         (self.parked_at, self.digest) = (db.now(), hash::id([body]));
-        self.chunks = body.len().div_ceil(CHUNK_BYTES);
+        self.chunks = chunks::count(body);
         let mut writes = Vec::new();
-        for (index, chunk) in body.chunks(CHUNK_BYTES).enumerate() {
+        for chunk in chunks::split(body, |index| self.chunk_path(index)) {
             if writes.len() == CHUNKS_PER_COMMIT {
                 db.commit(std::mem::take(&mut writes)).await?;
             }
-            let fields = bookkeeping::record([("data", Value::Bytes(chunk.to_vec()))]);
-            writes.push(Write::set(self.chunk_path(index), fields));
+            writes.push(chunk);
         }
         writes.push(Write::set(Self::path_of(&self.id), bookkeeping::encode(&self)?));
         Ok(db.commit(writes).await?)
     }
 
     pub(crate) async fn body(&self, db: &Db) -> Result<Vec<u8>> {
-        let mut body = Vec::new();
-        for index in 0..self.chunks {
-            let chunk = db.get(&self.chunk_path(index)).await?;
-            match chunk
-                .as_ref()
-                .map(bookkeeping::open)
-                .transpose()?
-                .and_then(|fields| fields.get("data"))
-            {
-                Some(Value::Bytes(data)) => body.extend(data),
-                _ => return Err(Error::park("a piece of the stored event is missing")),
-            }
-        }
-        Ok(body)
+        let body = chunks::join(db, (0..self.chunks).map(|index| self.chunk_path(index))).await?;
+        body.ok_or_else(|| Error::park("a piece of the stored event is missing"))
     }
 
     pub(crate) async fn remove(&self, db: &Db) -> Result {
         Self::remove_id(db, &self.id).await
     }
 
-    async fn remove_id(db: &Db, id: &str) -> Result {
+    pub(super) async fn remove_id(db: &Db, id: &str) -> Result {
         let path = Self::path_of(id);
         let mut writes = vec![Write::delete(path.clone())];
         let mut scan = Scan::new(Query::below(Some(path), Some(CHUNKS)));

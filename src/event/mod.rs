@@ -9,6 +9,7 @@ mod unusable;
 
 use std::fmt;
 use std::sync::OnceLock;
+use std::time::Duration;
 
 use crate::base::hash;
 use crate::value::{self, FieldPath, Fields, Timestamp};
@@ -139,6 +140,14 @@ impl Change {
         match (self.kind(), self.attributes.time) {
             (Kind::Deleted, Some(sent)) => sent.max(written),
             _ => written,
+        }
+    }
+
+    /// When it was committed at the latest. The emulator gives a delete's time in whole seconds.
+    pub(crate) fn latest_time(&self) -> Timestamp {
+        match self.attributes.time.filter(|_| self.kind() == Kind::Deleted) {
+            Some(sent) if sent.parts().1 == 0 => sent.plus(Duration::from_secs(1)).max(self.time()),
+            _ => self.time(),
         }
     }
 

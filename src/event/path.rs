@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::base::text::excerpt;
-use crate::value::is_reserved;
+use crate::value::{Value, is_reserved};
 
 /// The service's own top-level collection.
 pub(crate) const BOOKKEEPING: &str = "_afterwrite";
@@ -71,6 +71,11 @@ impl DocPath {
 
     pub(crate) fn parent(&self) -> Option<Self> {
         self.collection().rsplit_once('/').map(|(parent, _)| Self(parent.into()))
+    }
+
+    /// A reference to it. `database` is `projects/P/databases/D`.
+    pub(crate) fn reference(&self, database: &str) -> Value {
+        Value::Reference(format!("{database}/documents/{self}"))
     }
 
     /// Whether this lies below the document or collection at `ancestor`.

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use cel::common::ast::IdedExpr;
 use cel::common::types::DYN_TYPE;
@@ -58,31 +58,43 @@ pub(super) struct Loaded {
     /// What each use of it costs.
     cost: usize,
     doubt: Option<String>,
+    is_at_hand: bool,
 }
 
-pub(super) fn load(read: Result<Cow<Value>, String>) -> Result<Loaded, String> {
+pub(super) fn load(read: Result<Cow<Value>, String>, is_at_hand: bool) -> Result<Loaded, String> {
     let (doubt, value) = (read.as_ref().err().cloned(), read.unwrap_or_default());
-    Ok(Loaded { value: convert::to_cel(&value)?, cost: value.size(), doubt })
+    Ok(Loaded { value: convert::to_cel(&value)?, cost: value.size(), doubt, is_at_hand })
 }
 
-struct Inputs(Vec<Loaded>);
+struct Inputs {
+    all: Vec<Loaded>,
+    missed: OnceLock<usize>,
+}
 
 impl VariableResolver for Inputs {
     fn resolve<'b>(&'b self, variable: &str) -> Option<CowVal<'b, 'b>> {
-        let input = self.0.get(variable.strip_prefix('@')?.parse::<usize>().ok()?)?;
+        let index = variable.strip_prefix('@')?.parse::<usize>().ok()?;
+        let input = self.all.get(index)?;
+        if !input.is_at_hand {
+            self.missed.get_or_init(|| index);
+            return None;
+        }
         spend(input.cost).ok()?;
         input.doubt.iter().cloned().for_each(doubt);
         Some(CowVal::Borrowed(input.value.as_ref()))
     }
 }
 
-/// The result, and warnings about nulls that are probably mistakes.
-pub(super) fn run(
-    tree: &IdedExpr,
-    inputs: Vec<Loaded>,
-    patterns: &Arc<[Regex]>,
-) -> (Result<cel::Value, String>, Vec<String>) {
-    let inputs = Inputs(inputs);
+pub(super) struct Ran {
+    pub result: Result<cel::Value, String>,
+    /// Warnings about nulls that are probably mistakes.
+    pub doubts: Vec<String>,
+    /// The first input that it came to and that was not at hand. The result then means nothing.
+    pub missed: Option<usize>,
+}
+
+pub(super) fn run(tree: &IdedExpr, inputs: Vec<Loaded>, patterns: &Arc<[Regex]>) -> Ran {
+    let inputs = Inputs { all: inputs, missed: OnceLock::new() };
     let mut context = Context::with_env(ENV.clone());
     context.set_variable_resolver(&inputs);
     RUN.set(Run { left: Some(BUDGET), patterns: Some(patterns.clone()), ..Run::default() });
@@ -94,7 +106,7 @@ pub(super) fn run(
         Some(_) => result.unwrap_or_else(|_| Err("a value is out of range".into())),
         None => Err(TOO_COSTLY.into()),
     };
-    (result, doubts)
+    Ran { result, doubts, missed: inputs.missed.get().copied() }
 }
 
 pub(super) fn spend(cost: usize) -> Result<(), String> {

@@ -9,6 +9,7 @@ mod operators;
 mod parse;
 mod parts;
 mod placeholder;
+mod related;
 mod rewrite;
 mod scope;
 mod shape;
@@ -24,13 +25,14 @@ use cel::common::ast::{Expr as Node, IdedExpr};
 use regex::Regex;
 
 use crate::value::{FieldPath, Value};
-use scope::{Input, Root};
+use scope::{Input, Root, Way};
 
 pub(crate) use choice::Choice;
 pub(crate) use name::{FieldName, KEYS, MAX_COMPUTED_FIELDS, key};
+pub(crate) use related::{Gives, Related, Relations, snapshot};
 pub(crate) use scope::{Scope, Vocabulary};
 pub(crate) use shape::Syntax;
-pub(crate) use template::Template;
+pub(crate) use template::{Link, Naming, Range, Template};
 pub(crate) use types::Types;
 pub(crate) use vars::Vars;
 
@@ -62,21 +64,23 @@ impl Expr {
     /// The error names types and functions, never a document's values.
     pub(crate) fn eval(&self, scope: &Scope) -> Result<Value, String> {
         // Most expressions are one field, which needs no interpreter.
-        if let (Node::Ident(name), [input]) = (&self.tree.expr, &self.inputs[..])
-            && name.starts_with('@')
-        {
+        if let Some(input) = self.as_input().filter(|input| scope.lacks(input).is_none()) {
             let found = scope.read(input).map_err(|doubt| scope.warnings.add(doubt));
             return Ok(found.unwrap_or_default().into_owned());
         }
-        let inputs = self.inputs.iter().map(|input| machine::load(scope.read(input)));
-        let (result, doubts) = self.run(inputs.collect::<Result<_, _>>()?);
-        doubts.into_iter().for_each(|doubt| scope.warnings.add(doubt));
-        result
+        let load = |input| machine::load(scope.read(input), scope.lacks(input).is_none());
+        let inputs = self.inputs.iter().map(load).collect::<Result<_, _>>()?;
+        let ran = machine::run(&self.tree, inputs, &self.patterns);
+        if let Some(name) = ran.missed.and_then(|index| scope.lacks(&self.inputs[index])) {
+            return Err(scope.related.miss(name));
+        }
+        ran.doubts.into_iter().for_each(|doubt| scope.warnings.add(doubt));
+        convert::storable(&ran.result?)
     }
 
-    fn run(&self, inputs: Vec<machine::Loaded>) -> (Result<Value, String>, Vec<String>) {
-        let (result, doubts) = machine::run(&self.tree, inputs, &self.patterns);
-        (result.and_then(|result| convert::storable(&result)), doubts)
+    /// For one that has no inputs.
+    fn run_alone(&self) -> Result<Value, String> {
+        convert::storable(&machine::run(&self.tree, Vec::new(), &self.patterns).result?)
     }
 
     /// Evaluates a condition. A missing field is false.
@@ -91,6 +95,45 @@ impl Expr {
     /// The document fields that it reads. The empty path is the whole document.
     pub(crate) fn fields(&self) -> impl Iterator<Item = &FieldPath> {
         self.inputs.iter().filter(|input| input.root.is_document()).flat_map(Input::fields)
+    }
+
+    /// The reads that it may use, each with the names that follow.
+    pub(crate) fn reads(&self) -> impl Iterator<Item = (&str, &[String])> {
+        let inputs = self.inputs.iter().filter(|input| input.root == Root::Read);
+        inputs.filter_map(|input| input.path.names().split_first()).map(|(a, b)| (a.as_str(), b))
+    }
+
+    pub(crate) fn uses_item(&self) -> bool {
+        self.inputs.iter().any(|input| input.root == Root::Item)
+    }
+
+    /// Whether it takes anything from a read or from the item.
+    pub(crate) fn is_related(&self) -> bool {
+        self.uses_item() || self.reads().next().is_some()
+    }
+
+    /// Whether it takes anything from the change, or its document, itself.
+    pub(crate) fn is_of_the_change(&self) -> bool {
+        let is_other =
+            |input: &Input| matches!(input.root, Root::Read | Root::Item | Root::Database);
+        !self.inputs.iter().all(is_other)
+    }
+
+    /// Its one input, if it is nothing else.
+    fn as_input(&self) -> Option<&Input> {
+        match (&self.tree.expr, &self.inputs[..]) {
+            (Node::Ident(name), [input]) if name.starts_with('@') => Some(input),
+            _ => None,
+        }
+    }
+
+    fn as_field(&self) -> Option<&FieldPath> {
+        let input = self.as_input().filter(|i| i.root == Root::Doc && i.way == Way::Whole)?;
+        Some(&input.path)
+    }
+
+    fn as_wildcard(&self) -> Option<&str> {
+        self.as_input().filter(|input| input.way == Way::Whole)?.member_of(Root::Params)
     }
 
     /// Whether it reads one of `names` from `event`.
@@ -112,6 +155,6 @@ impl Expr {
 
     /// Its value, if that depends on nothing.
     pub(crate) fn constant(&self) -> Option<Value> {
-        self.inputs.is_empty().then(|| self.run(Vec::new()).0.ok())?
+        self.inputs.is_empty().then(|| self.run_alone().ok())?
     }
 }

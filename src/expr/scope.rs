@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::parts::part_of;
-use super::{Types, Vars};
+use super::{Related, Relations, Types, Vars};
 use crate::base::text::suggest;
 use crate::base::warnings::Warnings;
 use crate::event::{Change, Document, fields_of};
@@ -25,6 +25,8 @@ pub(super) enum Root {
     Params,
     Meta,
     Event,
+    Read,
+    Item,
     /// The database's full name, which only `ref` reads.
     Database,
 }
@@ -72,6 +74,8 @@ impl Input {
         match (self.root, self.path.names()) {
             _ if self.way == Way::Presence => Types::BOOL,
             (Root::Database, _) => Types::TEXT,
+            (Root::Read, [_, name]) if name == "exists" => Types::BOOL,
+            (Root::Read | Root::Item, _) => Types::ANY,
             (_, []) => Types::MAP,
             (Root::Params, [_]) => Types::TEXT.or(Types::NULL),
             (Root::Meta | Root::Event, [name]) => match name.as_str() {
@@ -93,6 +97,7 @@ pub(crate) struct Vocabulary<'a> {
     /// Whether the rule is about a change, rather than a document.
     pub change: bool,
     pub vars: &'a Vars,
+    pub relations: &'a Relations,
 }
 
 impl Vocabulary<'_> {
@@ -108,7 +113,7 @@ impl Vocabulary<'_> {
         let (root, members): (_, Option<&[&str]>) = match name {
             "before" | "after" | "event" if !self.change => {
                 return Err(format!(
-                    "`{name}` exists only in write, audit, copy and log rules; use `doc`"
+                    "`{name}` exists only in rules that act once per change; use `doc`"
                 ));
             }
             "doc" => (Root::Doc, None),
@@ -117,6 +122,12 @@ impl Vocabulary<'_> {
             "params" => (Root::Params, Some(&wildcards)),
             "meta" => (Root::Meta, Some(&META)),
             "event" => (Root::Event, Some(&EVENT)),
+            "read" if !wildcards.contains(&name) || !self.relations.reads.is_empty() => {
+                self.relations.check_read(path.names()).map(|()| (Root::Read, None))?
+            }
+            "item" if !wildcards.contains(&name) || self.relations.item.is_some() => {
+                self.relations.check_item(path.names()).map(|()| (Root::Item, None))?
+            }
             "vars" if !wildcards.contains(&name) => {
                 return Err(
                     "a variable is given as `vars.NAME = \"…\"`, and used only by that name; test one with `!= null`".into()
@@ -152,6 +163,7 @@ pub(crate) struct Scope<'a> {
     pub doc: &'a Document,
     pub params: &'a Captures,
     pub change: Option<&'a Change>,
+    pub related: &'a Related,
     /// `projects/P/databases/D`
     pub database: &'a str,
     /// For what is amiss, and fails nothing.
@@ -183,6 +195,11 @@ impl<'a> Scope<'a> {
             }
             Root::Meta => record(META.into_iter().take(META_AS_A_WHOLE), names, |n| self.meta(n)),
             Root::Event => record(EVENT, names, |name| self.event(name)),
+            Root::Read => match names.split_first() {
+                Some((name, rest)) => inside(self.related.read(name), rest),
+                None => Ok(None),
+            },
+            Root::Item => inside(self.related.item.as_ref().map(|(item, _)| &**item), names),
             Root::Database => Ok(Some(Cow::Owned(self.database.into()))),
         };
         match found {
@@ -190,6 +207,11 @@ impl<'a> Scope<'a> {
             Ok(found) => Ok(found.unwrap_or_default()),
             Err(why) => Err(format!("`{}` reads as null: {why}", input.path)),
         }
+    }
+
+    /// The name of the read that `input` is of, if that has no value.
+    pub(super) fn lacks<'i>(&self, input: &'i Input) -> Option<&'i str> {
+        input.member_of(Root::Read).filter(|name| self.related.read(name).is_none())
     }
 
     fn meta(&self, name: &str) -> Option<Value> {
@@ -201,7 +223,7 @@ impl<'a> Scope<'a> {
             "collectionId" => path.collection_id().into(),
             "createTime" => self.doc.create_time.into(),
             "updateTime" => self.doc.update_time.into(),
-            "ref" => Value::Reference(format!("{}/documents/{path}", self.database)),
+            "ref" => path.reference(self.database),
             _ => return None,
         })
     }
@@ -210,7 +232,7 @@ impl<'a> Scope<'a> {
         let change = self.change?;
         Some(match name {
             "id" => change.attributes.id.as_str().into(),
-            "key" => change.key().into(),
+            "key" => self.related.item.as_ref().map_or(change.key(), |(_, key)| key).into(),
             "kind" => change.kind().as_str().into(),
             "time" => change.time().into(),
             "changed" => {
@@ -227,7 +249,11 @@ fn field<'a>(fields: &'a Fields, names: &[String]) -> Found<'a> {
     let Some((name, rest)) = names.split_first() else {
         return Ok(Some(Cow::Owned(Value::Map(fields.clone()))));
     };
-    match (fields.get(name), rest) {
+    inside(fields.get(name), rest)
+}
+
+fn inside<'a>(value: Option<&'a Value>, rest: &[String]) -> Found<'a> {
+    match (value, rest) {
         (found @ None, _) | (found, []) => Ok(found.map(Cow::Borrowed)),
         (Some(Value::Map(inner)), _) => field(inner, rest),
         (Some(value), _) => part(value, rest),

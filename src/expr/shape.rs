@@ -4,6 +4,7 @@ use cel::common::ast::{EntryExpr, Expr as Node, IdedExpr, operators as op};
 
 use super::rewrite::tree::{integer, literal_text, lookup};
 use super::{Expr, Types, Vocabulary, library, rewrite};
+use crate::route::FieldPattern;
 use crate::value::{FieldPath, Operation, Value};
 
 #[derive(Clone, Debug)]
@@ -18,7 +19,7 @@ impl Syntax {
         if expr.gives == Types::DURATION {
             return Err("Firestore cannot store a duration; take its `.getSeconds()`".into());
         }
-        expr.inputs.is_empty().then(|| expr.run(Vec::new()).0).transpose()?;
+        expr.inputs.is_empty().then(|| expr.run_alone()).transpose()?;
         Ok(expr)
     }
 
@@ -63,8 +64,15 @@ impl Syntax {
         self.compile(vocabulary).ok()?.constant()
     }
 
-    /// All the keys that the map it gives can have, where that is evident.
-    pub(crate) fn keys(&self, vocabulary: &Vocabulary) -> Option<Vec<String>> {
+    /// The fields that the map it gives can have.
+    pub(crate) fn fields(&self, vocabulary: &Vocabulary) -> Vec<FieldPattern> {
+        let field = |key| FieldPattern::from(&FieldPath::of([key]));
+        let keys = self.keys(vocabulary).map(|keys| keys.into_iter().map(field).collect());
+        keys.unwrap_or_else(|| vec![FieldPattern::any()])
+    }
+
+    /// All its keys, where that is evident.
+    fn keys(&self, vocabulary: &Vocabulary) -> Option<Vec<String>> {
         let of = |tree: &IdedExpr| Self(tree.clone()).keys(vocabulary);
         let key = |entry: &EntryExpr| match entry {
             EntryExpr::MapEntry(entry) => literal_text(&entry.key).map(str::to_owned),

@@ -16,8 +16,24 @@ fn with_order<T>(fields: serde_json::Value, test: impl Fn(&Vocabulary, &Scope) -
     let time = Timestamp::default();
     let doc = Document { path, fields, create_time: time, update_time: time };
     let (database, warnings) = ("projects/p/databases/d", &Warnings::default());
-    let vocabulary = Vocabulary { source: &source, database: "d", change: false, vars: Vars::NONE };
-    test(&vocabulary, &Scope { doc: &doc, params: &params, change: None, database, warnings })
+    let vocabulary = Vocabulary {
+        source: &source,
+        database: "d",
+        change: false,
+        vars: Vars::NONE,
+        relations: Relations::NONE,
+    };
+    test(
+        &vocabulary,
+        &Scope {
+            doc: &doc,
+            params: &params,
+            change: None,
+            related: Related::none(),
+            database,
+            warnings,
+        },
+    )
 }
 
 fn eval(text: &str, fields: serde_json::Value) -> Result<Value, String> {

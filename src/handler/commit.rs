@@ -7,9 +7,11 @@
 use std::collections::BTreeMap;
 
 use super::tx::{Log, versions};
-use crate::event::DocPath;
+use crate::event::{DocPath, Document};
+use crate::rule::job::Receipt;
 use crate::rule::{Cx, Outcome, Report, duplicate, listed};
 use crate::store::{At, Db, Guard, Op, StoreError, StoreResult, Write};
+use crate::value::Timestamp;
 use crate::{Error, Result};
 
 pub(super) enum Attempt {
@@ -18,13 +20,25 @@ pub(super) enum Attempt {
     Conflict(String),
 }
 
-pub(super) async fn finish(cx: &Cx<'_>, mut log: Log, result: Result) -> Result<Attempt> {
+/// `batch` has the documents that the handler was given, if it takes a `Batch`.
+pub(super) async fn finish(
+    cx: &Cx<'_>,
+    mut log: Log,
+    result: Result,
+    receipt: &mut Receipt,
+    batch: Option<&[Document]>,
+) -> Result<Attempt> {
     if log.duplicate {
         return Ok(Attempt::Done(duplicate()));
     }
     result?;
-    if log.writes.is_empty() {
+    if log.writes.is_empty() && batch.is_none() {
         return Ok(Attempt::Done(Outcome::Applied.because("ran, and wrote nothing")));
+    }
+    for listed in batch.unwrap_or_default() {
+        if log.writes.iter().any(|write| write.path == listed.path) {
+            log.reads.insert(listed.path.clone(), Guard::unchanged(Some(listed)));
+        }
     }
     // The handler's own conditions, where no read has already decided them.
     let (mut unchecked, mut written, mut contested) = (Vec::new(), BTreeMap::new(), None);
@@ -39,12 +53,12 @@ pub(super) async fn finish(cx: &Cx<'_>, mut log: Log, result: Result) -> Result<
             unchecked.push((write.path.clone(), write.guard));
         }
     }
-    let writes = cx.once(std::mem::take(&mut log.writes)).await?;
+    let writes = receipt.with(cx, std::mem::take(&mut log.writes)).await?;
     let committed = match log.reads.is_empty() && log.queries.is_empty() {
-        true => cx.db().commit(writes).await,
+        true => cx.db().commit_in(writes, None).await,
         false => commit_checking_reads(cx, log, writes).await,
     };
-    match committed {
+    match receipt.note(committed) {
         Ok(()) => return Ok(Attempt::Done(Outcome::Applied.because(listed(written.keys())))),
         Err(error) if error.is_conflict() => {}
         Err(error) => return Err(error.into()),
@@ -52,7 +66,7 @@ pub(super) async fn finish(cx: &Cx<'_>, mut log: Log, result: Result) -> Result<
     let paths: Vec<_> =
         unchecked.iter().map(|(path, _)| path.clone()).chain([cx.dedup_path()]).collect();
     let mut found = cx.db().get_all(&paths, &At::Now).await?.items;
-    if found.pop().flatten().is_some() {
+    if receipt.is_spent(found.pop().flatten().as_ref()) {
         return Ok(Attempt::Done(duplicate()));
     }
     for ((path, guard), document) in unchecked.iter().zip(found) {
@@ -74,7 +88,11 @@ fn require(path: &DocPath, guard: Guard, exists: bool) -> Result {
     }
 }
 
-async fn commit_checking_reads(cx: &Cx<'_>, log: Log, writes: Vec<Write>) -> StoreResult<()> {
+async fn commit_checking_reads(
+    cx: &Cx<'_>,
+    log: Log,
+    writes: Vec<Write>,
+) -> StoreResult<Timestamp> {
     // Two transactions that query a collection and then write to it would deadlock.
     let _turn = match log.queries.first() {
         Some((query, _)) => Some(
@@ -91,7 +109,7 @@ async fn commit_checking_reads(cx: &Cx<'_>, log: Log, writes: Vec<Write>) -> Sto
     let task = tokio::spawn(async move {
         let transaction = db.begin().await?;
         let committed = match check_reads(&db, &log, &At::Transaction(transaction.clone())).await {
-            Ok(()) => db.commit_in(writes, Some(transaction.clone())).await.map(drop),
+            Ok(()) => db.commit_in(writes, Some(transaction.clone())).await,
             Err(error) => Err(error),
         };
         if committed.is_err() {

@@ -5,7 +5,7 @@ use std::any::type_name;
 use axum::http::Extensions;
 use serde::de::DeserializeOwned;
 
-use super::Tx;
+use super::{Batch, Tx};
 use crate::event::Kind;
 use crate::route::Selection;
 use crate::rule::Cx;
@@ -28,6 +28,7 @@ pub struct Call<'a> {
     pub(super) cx: &'a Cx<'a>,
     pub(super) states: &'a Extensions,
     pub(super) tx: &'a Tx,
+    pub(super) batch: &'a Batch,
 }
 
 /// What a handler's arguments ask of its registration, gathered at start-up.
@@ -37,6 +38,7 @@ pub struct Needs<'a> {
     pub(super) states: &'a Extensions,
     pub(super) auth: bool,
     pub(super) writes: bool,
+    pub(super) batches: bool,
     pub(super) problems: Vec<String>,
 }
 

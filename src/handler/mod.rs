@@ -1,5 +1,6 @@
 //! The user's own handlers: async functions that take extractors.
 
+mod batch;
 mod commit;
 mod extract;
 mod query;
@@ -14,6 +15,7 @@ use futures::future::BoxFuture;
 use crate::Result;
 use extract::{Call, Needs};
 
+pub use batch::Batch;
 pub use extract::{Auth, Changed, Event, Extract, Params, State};
 pub use query::Query;
 pub(crate) use registration::Registration;
@@ -29,7 +31,7 @@ pub use update::Update;
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not an afterwrite handler",
     note = "a handler is an `async fn` that returns `afterwrite::Result`, and whose future is `Send`",
-    note = "each argument is one of Created, Updated, Deleted, Written, Params, Changed, Auth, Event, State and Tx",
+    note = "each argument is one of Created, Updated, Deleted, Written, Params, Changed, Auth, Event, State, Batch and Tx",
     note = "a document's type needs `#[derive(serde::Deserialize)]`"
 )]
 pub trait Handler<Args>: Send + Sync + 'static {

@@ -1,7 +1,8 @@
 //! A handler's queries.
 
 use crate::event::{DocPath, count_ids};
-use crate::store::{self, Direction, Filter, Operator};
+use crate::route::{Glob, Pattern};
+use crate::store::{self, Direction, Filter, Operator, Sought};
 use crate::value::{FieldPath, Value};
 use crate::{Error, Result};
 
@@ -61,6 +62,26 @@ impl Query {
             edit(&mut query, FieldPath::parse(field)?);
             Ok(query)
         }))
+    }
+
+    /// For a `Batch`, whose position is a path: no write can move a document past that.
+    pub(super) fn sought(self) -> Result<Sought> {
+        use Operator::{Contains, ContainsAny, Eq, In};
+        let store::Query { parent, collection, descendants, filters, order, limit, .. } =
+            self.build()?;
+        let is_range =
+            |filter: &Filter| !matches!(filter.operator, Eq | In | Contains | ContainsAny);
+        if !order.is_empty() || limit.is_some() || filters.iter().any(is_range) {
+            return Err(Error::park(
+                "the query of a `Batch` takes no order, limit or inequality; test each document",
+            ));
+        }
+        let ids = parent.iter().flat_map(DocPath::segments).chain(collection.as_deref());
+        let globs = descendants
+            .then_some(Glob::Many)
+            .into_iter()
+            .chain(ids.map(|id| Glob::Literal(id.into())));
+        Ok(Sought { pattern: Pattern::of(globs).with_any_id(), filters, order: None })
     }
 
     pub(super) fn build(self) -> Result<store::Query> {

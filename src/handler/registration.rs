@@ -2,18 +2,24 @@
 
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use axum::http::Extensions;
 use futures::future::BoxFuture;
 
 use super::commit::{self, Attempt};
 use super::extract::{Call, Needs};
-use super::{Handler, Tx};
-use crate::Result;
+use super::tx::Log;
+use super::{Batch, Handler, Tx};
+use crate::base::hash;
 use crate::event::Kind;
+use crate::expr::Scope;
 use crate::route::{Pattern, Selection};
+use crate::rule::job::{self, Item, Items, Part, Receipt, Work};
 use crate::rule::once::{Act, Inputs, Occasion};
 use crate::rule::{self, Cx, Effect, Filing, Plan, Problem, Report, Route};
-use crate::store::Conflicts;
+use crate::store::{Conflicts, Guard, Sought};
+use crate::value::Value;
+use crate::{Error, Result};
 
 /// The documents that a handler is for. A pattern alone converts to one.
 ///
@@ -98,15 +104,18 @@ impl Registration {
             states,
             auth: false,
             writes: false,
+            batches: false,
             problems: Vec::new(),
         };
         (self.declare)(&mut needs);
-        let Needs { auth, writes, problems: found, .. } = needs;
+        let Needs { auth, writes, batches, problems: found, .. } = needs;
         found.into_iter().for_each(report);
-        let rule =
-            Occasion::on(&on).then(Registered { auth, writes, function, states: states.clone() });
+        let rule = Occasion::always(
+            &on,
+            Registered { auth, writes, batches, function, states: states.clone() },
+        );
         // Code has no meaning that could be hashed, so a handler is known by its name alone.
-        let generation = crate::base::hash::id(["handler", &name])[..12].to_owned();
+        let generation = hash::id(["handler", &name])[..12].to_owned();
         Some(Route::new(Filing::new(&name), generation, &database, source, None, rule))
     }
 }
@@ -114,18 +123,35 @@ impl Registration {
 struct Registered {
     auth: bool,
     writes: bool,
+    batches: bool,
     function: Function,
     states: Arc<Extensions>,
 }
 
 impl Registered {
+    /// `dedup` is what the dedup document is for as long as this run's work is not done.
+    async fn call(&self, cx: &Cx<'_>, batch: &Batch, dedup: Guard) -> Result<(Log, Result)> {
+        let tx = Tx::new(cx.db().clone(), (cx.dedup_path(), dedup));
+        let running = (self.function)(&Call { cx, states: &self.states, tx: &tx, batch })?;
+        let result = running.await;
+        Ok((tx.close(), result))
+    }
+
     async fn run(&self, cx: &Cx<'_>) -> Result<Report> {
         let (mut turn, mut conflicts) = (None, Conflicts::default());
         loop {
-            let tx = Tx::new(cx.db().clone(), cx.dedup_path());
-            let running = (self.function)(&Call { cx, states: &self.states, tx: &tx })?;
-            let result = running.await;
-            match commit::finish(cx, tx.close(), result).await? {
+            // With a `Batch`, a dedup document may be of work that is not done yet.
+            let (batch, dedup) =
+                (Batch::default(), if self.batches { Guard::None } else { Guard::Missing });
+            let (log, result) = self.call(cx, &batch, dedup).await?;
+            if let Some(sought) = batch.asked() {
+                return job::run(cx, &Batches::new(self, sought.clone())).await;
+            } else if cx.shift.is_some() {
+                return result.and(Err(Error::park(
+                    "the handler no longer asks for its `Batch`; cancel the job",
+                )));
+            }
+            match commit::finish(cx, log, result, &mut Receipt::whole(cx), None).await? {
                 Attempt::Done(report) => return Ok(report),
                 // Rivals in this instance line up, so each needs one more run and not many.
                 Attempt::Conflict(over) if turn.is_none() => {
@@ -137,16 +163,57 @@ impl Registered {
     }
 }
 
+/// A handler that has named the query of its `Batch`.
+struct Batches<'a> {
+    handler: &'a Registered,
+    sought: Sought,
+    listing: String,
+}
+
+impl<'a> Batches<'a> {
+    fn new(handler: &'a Registered, sought: Sought) -> Self {
+        let filters = sought
+            .filters
+            .iter()
+            .map(|it| format!("{} {:?} {}", it.field, it.operator, it.value.digest()));
+        Self { handler, listing: hash::id(filters.chain([sought.pattern.to_string()])), sought }
+    }
+}
+
+#[async_trait]
+impl Work for Batches<'_> {
+    const PAGE: usize = 200;
+
+    fn listing(&self) -> &str {
+        &self.listing
+    }
+
+    async fn items(&self, _: &Cx<'_>, _: Option<&Value>) -> Result<(Items, Option<Value>)> {
+        Ok((Items::Matching(vec![self.sought.clone()]), None))
+    }
+
+    async fn apply(&self, cx: &Cx<'_>, part: &mut Part<'_>) -> Result<Option<Report>> {
+        let documents: Vec<_> = part.items.iter().filter_map(Item::document).cloned().collect();
+        let batch = Batch::new(self.sought.clone(), documents.clone(), part.is_last());
+        let receipt = part.receipt(cx, documents.len());
+        let (log, result) = self.handler.call(cx, &batch, receipt.guard()).await?;
+        Ok(match commit::finish(cx, log, result, receipt, Some(&documents)).await? {
+            Attempt::Done(report) => Some(report),
+            Attempt::Conflict(_) => None,
+        })
+    }
+}
+
 impl Act for Registered {
     fn effect(&self, _: &Selection) -> Option<Effect> {
         self.writes.then(Effect::default)
     }
 
     fn inputs(&self) -> Inputs<'_> {
-        Inputs { auth: self.auth, stamps: true, ..Inputs::default() }
+        Inputs { auth: self.auth, stamps: true, has_jobs: self.batches, ..Inputs::default() }
     }
 
-    fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
+    fn plan<'a>(&'a self, cx: &'a Cx<'a>, _: &Scope) -> Plan<'a> {
         Plan::run(self.run(cx))
     }
 }

@@ -41,7 +41,8 @@ pub struct Tx(Arc<Inner>);
 
 struct Inner {
     db: Db,
-    dedup: DocPath,
+    /// With what it is for as long as this work is not done.
+    dedup: (DocPath, Guard),
     snapshot: OnceCell<Timestamp>,
     /// `None` once the handler has returned.
     log: Mutex<Option<Log>>,
@@ -65,7 +66,7 @@ pub(super) fn versions(documents: &[Document]) -> Versions {
 }
 
 impl Tx {
-    pub(super) fn new(db: Db, dedup: DocPath) -> Self {
+    pub(super) fn new(db: Db, dedup: (DocPath, Guard)) -> Self {
         Self(Arc::new(Inner {
             db,
             dedup,
@@ -141,10 +142,12 @@ impl Tx {
     async fn snapshot(&self, along: Option<&DocPath>) -> Result<(At, Option<Option<Document>>)> {
         let mut fetched = None;
         let first_read = async {
-            let paths: Vec<_> = [&self.0.dedup].into_iter().chain(along).cloned().collect();
+            let paths: Vec<_> = [&self.0.dedup.0].into_iter().chain(along).cloned().collect();
             let snapshot = self.0.db.get_all(&paths, &At::Now).await?;
             let mut found = snapshot.items.into_iter();
-            if found.next().flatten().is_some() {
+            if ![Guard::None, Guard::unchanged(found.next().flatten().as_ref())]
+                .contains(&self.0.dedup.1)
+            {
                 self.record(|log| log.duplicate = true)?;
                 return Err(Error::retry("this change was already applied"));
             }

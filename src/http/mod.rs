@@ -96,7 +96,7 @@ impl Endpoint {
         deadline: Instant,
     ) -> Reply {
         let (event, document) = (change.attributes.id.clone(), change.path().clone());
-        if !self.engine.rules.watches(&change.database, &document) {
+        if !self.engine.watches(&change) {
             if !document.is_bookkeeping() {
                 tracing::debug!(event, %document, "no rule matches");
             } else if let Err(error) = self.engine.answer_canary(&change).await {

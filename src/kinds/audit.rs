@@ -5,7 +5,7 @@ use serde::Deserialize;
 
 use crate::base::hash;
 use crate::event::{Change, DocPath, Document, fields_of};
-use crate::expr::Template;
+use crate::expr::{Scope, Template};
 use crate::route::Selection;
 use crate::rule::once::{Act, Inputs, Occasion, On};
 use crate::rule::{
@@ -43,7 +43,7 @@ impl Spec for AuditSpec {
         let omit = compiler.fields("omit", &self.omit);
         let collection =
             compiler.parse("collection", |names| Template::collection(&self.collection, names))?;
-        Some(occasion.then(Audit { omit, collection }))
+        Some(occasion.then(compiler, Audit { omit, collection }))
     }
 }
 
@@ -131,9 +131,8 @@ impl Act for Audit {
         Inputs { exprs: self.collection.exprs().collect(), auth: true, ..Inputs::default() }
     }
 
-    fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
-        match cx.warnings.check("collection", self.collection.one_collection(&cx.scope())).flatten()
-        {
+    fn plan<'a>(&'a self, cx: &'a Cx<'a>, scope: &Scope) -> Plan<'a> {
+        match scope.warnings.check("collection", self.collection.one_collection(scope)).flatten() {
             Some(collection) => Plan::run(self.record(cx, collection)),
             None => {
                 Plan::Done(Outcome::Skipped.because("`collection` names nothing for this document"))

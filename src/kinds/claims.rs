@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::event::{Document, Kind, fields_of};
+use crate::expr::Scope;
 use crate::route::Selection;
 use crate::rule::once::{Act, Inputs, Occasion};
 use crate::rule::{
@@ -30,7 +31,7 @@ impl Spec for ClaimsSpec {
         Requirements { roles: &[Role::UpdateUsers], ..Requirements::NONE };
 
     fn compile(self, _: &mut Compiler) -> Option<Box<dyn Rule>> {
-        Some(Occasion::on(&Kind::ALL).then(Claims))
+        Some(Occasion::always(&Kind::ALL, Claims))
     }
 }
 
@@ -105,7 +106,7 @@ impl Act for Claims {
         Inputs { stamps: true, ..Inputs::default() }
     }
 
-    fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
+    fn plan<'a>(&'a self, cx: &'a Cx<'a>, _: &Scope) -> Plan<'a> {
         let echo =
             cx.change.kind() == Kind::Updated && cx.change.changed() == [FieldPath::of([STAMP])];
         match echo {

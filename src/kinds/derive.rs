@@ -1,4 +1,4 @@
-//! `[derive.NAME]`: fields that follow from the document itself.
+//! `[derive.NAME]`: fields that follow from the document itself, and from those that it reads.
 
 use std::borrow::Cow;
 
@@ -8,18 +8,18 @@ use serde::Deserialize;
 
 use crate::Result;
 use crate::base::text::squeezed;
-use crate::event::Document;
+use crate::event::{Document, Kind};
 use crate::expr::{Choice, Expr, FieldName, Scope};
 use crate::route::{Captures, Selection};
 use crate::rule::follow::{self, Decision, Follow, Needs, Survey};
 use crate::rule::{
-    Board, Claim, Compiler, Cx, Effect, Fires, How, Outcome, Plan, Rule, Settings, Site, Spec,
-    Turn, Wanted, Warnings, Written, lay_out,
+    AsOf, Board, Claim, Compiler, Cx, Effect, Fires, Found, How, Outcome, Plan, Reading, Reads,
+    Rule, Settings, Site, Spec, Turn, Wanted, Warnings, Written, lay_out,
 };
 use crate::store::Edits;
 use crate::value::{FieldPath, FieldSet, MAX_DOCUMENT_BYTES, Value};
 
-/// Keeps fields that follow from the document itself.
+/// Keeps fields that follow from the document itself, and from those that it reads.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 #[schemars(extend("required" = ["set"]))]
@@ -30,6 +30,7 @@ pub(super) struct DeriveSpec {
 
 impl Spec for DeriveSpec {
     const KIND: &str = "derive";
+    const READS: Reading = Reading::Followed;
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         let parsed = compiler.settings("set", &self.set, |text, names| {
@@ -37,7 +38,9 @@ impl Spec for DeriveSpec {
         });
         let meaning =
             parsed.iter().flat_map(|(field, (_, text))| [field.to_string(), text.clone()]);
-        let generation = compiler.generation([Self::KIND.to_owned()].into_iter().chain(meaning));
+        let read = Some(compiler.text_of("read")).filter(|text| !text.is_empty());
+        let generation =
+            compiler.generation([Self::KIND.to_owned()].into_iter().chain(meaning).chain(read));
         let mut fields: Vec<_> =
             parsed.into_iter().map(|(name, (value, _))| Field { name, value }).collect();
         if fields.iter().flat_map(Field::exprs).any(Expr::reads_update_time) {
@@ -50,12 +53,14 @@ impl Spec for DeriveSpec {
             let ready = rest.iter().position(|field| !waits(field)).unwrap_or(0);
             fields.swap(start, start + ready);
         }
-        Some(follow::rule(Derive { fields }, generation))
+        let reads = compiler.take_reads().used_by(compiler, fields.iter().flat_map(Field::exprs));
+        Some(follow::rule(Derive { fields, reads }, generation))
     }
 }
 
 struct Derive {
     fields: Vec<Field>,
+    reads: Reads,
 }
 
 struct Field {
@@ -115,6 +120,32 @@ impl Derive {
         wanted.filter_map(|(field, value)| follow::edit(scope.doc, &field, value)).collect()
     }
 
+    /// The source's fields that one of the rule's follows from.
+    fn taken<'a>(&'a self, field: &'a Field) -> impl Iterator<Item = &'a FieldPath> {
+        self.reads.with_theirs(field.exprs().collect()).into_iter().flat_map(Expr::fields)
+    }
+
+    /// Whether the change could have made any field wrong.
+    fn is_concerned(&self, cx: &Cx) -> bool {
+        let concerns = |field: &Field, changed: &FieldPath| {
+            field.name.pattern().touches(changed)
+                || self.taken(field).any(|it| it.overlaps(changed))
+        };
+        cx.change.kind() != Kind::Updated
+            || cx
+                .change
+                .changed()
+                .iter()
+                .any(|it| self.fields.iter().any(|field| concerns(field, it)))
+    }
+
+    fn write<'a>(&'a self, cx: &'a Cx<'a>, edits: Edits) -> Plan<'a> {
+        match edits.is_empty() {
+            true => Plan::Done(Outcome::Unchanged.because("the derived fields are right")),
+            false => Plan::run(follow::put_right(cx, edits, |now| Decision::by(self, cx, now))),
+        }
+    }
+
     /// Whether a field that data has picked is none that the rule reads, or that is spoken for.
     fn is_free<'a>(
         &self,
@@ -125,8 +156,11 @@ impl Derive {
         taken: &mut FieldSet,
     ) -> bool {
         let named = self.fields.iter().filter_map(|field| field.name.literal());
-        let read =
-            self.fields.iter().flat_map(Field::reads).filter(|_| field.name.pattern().is_open());
+        let read = self
+            .fields
+            .iter()
+            .flat_map(|it| self.taken(it))
+            .filter(|_| field.name.pattern().is_open());
         let mut own = named.chain(read.filter(|read| !read.names().is_empty()));
         let is_free = !own.any(|own| own.overlaps(path))
             && !others.any(|claim| claim.touches(&scope.doc.path, path))
@@ -144,27 +178,40 @@ impl Follow for Derive {
 
     fn effects(&self, source: &Selection) -> Vec<Effect> {
         let effect = |field: &Field| Effect {
-            fires: Fires::On(field.reads().cloned().collect()),
+            fires: Fires::On(self.taken(field).cloned().collect()),
             // Reading the whole document, as `doc[key]` does, need not mean reading this field.
             certain: field.reads().all(|read| !read.names().is_empty())
-                && field.name.literal().is_some(),
+                && field.name.literal().is_some()
+                && !field.exprs().any(Expr::is_related),
             place: Some(source.clone()),
             fields: vec![Written::any(field.name.pattern(), How::Derived)],
             exclusive: true,
             ..Effect::default()
         };
-        self.fields.iter().map(effect).collect()
+        let effects =
+            |field| effect(field).and_by_reads(&self.reads, &Vec::from_iter(field.exprs()));
+        self.fields.iter().flat_map(effects).collect()
+    }
+
+    fn reads(&self) -> Option<&Reads> {
+        Some(&self.reads)
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
         let board = cx.site.database.control.last_known().map(|(board, _)| board);
-        match self.edits(cx.site, board.as_deref(), cx.scope()) {
-            edits if edits.is_empty() => {
-                Plan::Done(Outcome::Unchanged.because("the derived fields are right"))
-            }
-            edits => {
-                Plan::run(follow::put_right(cx, edits, |current| Decision::by(self, cx, current)))
-            }
+        let edits = move |scope: &Scope| self.edits(cx.site, board.as_deref(), *scope);
+        match self.reads.attempt(cx.scope(), None, &Found::default(), &edits) {
+            Ok(edits) => self.write(cx, edits),
+            Err(_) if !self.is_concerned(cx) => self.write(cx, Edits::new()),
+            // Any read since this version will do: a later change to what was read finds the source.
+            // That makes each echo the second look at a write, which may have been of a stale value.
+            Err(_) => Plan::run(async move {
+                let written = cx.change.document().update_time;
+                let as_of = if cx.is_sample() { AsOf::Now } else { AsOf::AtLeast(written) };
+                self.write(cx, self.reads.resolve(cx.site, cx.scope(), as_of, edits).await?)
+                    .finish()
+                    .await
+            }),
         }
     }
 }
@@ -178,10 +225,23 @@ impl Needs for Derive {
         params: &Captures,
         warnings: &Warnings,
     ) -> Result<Edits> {
-        Ok(self.edits(
-            survey.site,
-            Some(&survey.board),
-            survey.site.scope(document, params, warnings),
-        ))
+        let (site, scope) = (survey.site, survey.site.scope(document, params, warnings));
+        let edits = |scope: &Scope| self.edits(site, Some(&survey.board), *scope);
+        self.reads.resolve(site, scope, survey.as_of, edits).await
+    }
+
+    async fn of_page(
+        &self,
+        survey: &Survey<'_>,
+        page: &[(Document, Captures)],
+        problems: &Warnings,
+    ) -> Result<Vec<Edits>> {
+        let (site, drawn) = (survey.site, Vec::from_iter(page.iter().map(|_| Warnings::default())));
+        let scopes = page.iter().zip(&drawn).map(|((doc, params), it)| site.scope(doc, params, it));
+        let edits = |scope: &Scope| self.edits(site, Some(&survey.board), *scope);
+        let all =
+            self.reads.resolve_all(site, &Vec::from_iter(scopes), survey.as_of, edits).await?;
+        page.iter().zip(&drawn).for_each(|((doc, _), drawn)| problems.add_about(&doc.path, drawn));
+        Ok(all)
     }
 }

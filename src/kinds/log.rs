@@ -3,6 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use crate::expr::Scope;
 use crate::route::Selection;
 use crate::rule::once::{Act, Inputs, Occasion, On};
 use crate::rule::{Compiler, Cx, Effect, LOG_TARGET, OneOrMany, Outcome, Plan, Rule, Spec};
@@ -26,7 +27,8 @@ impl Spec for LogSpec {
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         let occasion = Occasion::compile(compiler, self.on, self.when.as_deref());
-        Some(occasion.then(Log { omit: compiler.fields("omit", &self.omit) }))
+        let log = Log { omit: compiler.fields("omit", &self.omit) };
+        Some(occasion.then(compiler, log))
     }
 }
 
@@ -43,7 +45,7 @@ impl Act for Log {
         Inputs::default()
     }
 
-    fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
+    fn plan<'a>(&'a self, cx: &'a Cx<'a>, _: &Scope) -> Plan<'a> {
         Plan::run(async move {
             let [before, after] =
                 super::audit::sides(cx.change, &self.omit).map(|side| Form::Plain.encode(&side));

@@ -4,9 +4,11 @@ pub(crate) mod aggregate;
 mod audit;
 mod claims;
 mod copy;
+mod delete;
 mod derive;
 mod expire;
 mod log;
+mod mirror;
 mod timestamps;
 mod write;
 
@@ -17,7 +19,9 @@ pub(crate) static KINDS: &[RuleKind] = &[
     RuleKind::of::<aggregate::CounterSpec>(),
     RuleKind::of::<aggregate::AggregateSpec>(),
     RuleKind::of::<derive::DeriveSpec>(),
+    RuleKind::of::<mirror::MirrorSpec>(),
     RuleKind::of::<write::WriteSpec>(),
+    RuleKind::of::<delete::DeleteSpec>(),
     RuleKind::of::<audit::AuditSpec>(),
     RuleKind::of::<copy::CopySpec>(),
     RuleKind::of::<claims::ClaimsSpec>(),

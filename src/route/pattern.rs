@@ -128,6 +128,23 @@ impl Pattern {
         self
     }
 
+    /// The pattern with these wildcards fixed. `None` if it lacks one of them.
+    pub(crate) fn bound(&self, values: &Captures) -> Option<Self> {
+        let globs = self.segments.iter().flat_map(|Segment { name, glob }| {
+            match values.iter().find(|(bound, _)| Some(bound) == name.as_ref()) {
+                Some((_, ids)) => {
+                    let ids = ids.split('/').filter(|id| !id.is_empty());
+                    ids.map(|id| Glob::Literal(id.to_owned())).collect()
+                }
+                None => vec![glob.clone()],
+            }
+        });
+        let has_all = values.iter().all(|(bound, _)| self.names().any(|name| name == bound));
+        let bound = Self::of(globs);
+        let is_legal = bound.segments.len() % 2 == 0 || bound.fixed() < bound.segments.len();
+        (has_all && is_legal && !bound.segments.is_empty()).then_some(bound)
+    }
+
     pub(crate) fn globs(
         &self,
     ) -> impl DoubleEndedIterator<Item = &Glob> + ExactSizeIterator + Clone {

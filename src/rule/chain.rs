@@ -37,7 +37,7 @@ impl Cx<'_> {
                 .site
                 .rules
                 .matching(&route.database, path)
-                .any(|(other, _)| other.on_cycle && other.source.contains(path))
+                .any(|(other, _)| other.on_cycle && other.is_set_off_by(path))
     }
 
     /// Adds the records that `writes` need.

@@ -37,6 +37,10 @@ pub(crate) enum How {
     Derived,
     /// Follows from other documents.
     Total,
+    /// Follows from the document that this one is a mirror of.
+    Mirrored,
+    /// The whole document goes.
+    Deleted,
     Increment,
     Union,
     Remove,
@@ -52,20 +56,31 @@ impl How {
 
     /// Whether the rule puts the field back when another changes it.
     pub(crate) fn is_kept(self) -> bool {
-        matches!(self, Self::Created | Self::Updated | Self::Derived | Self::Total)
+        matches!(self, Self::Created | Self::Updated | Self::Derived | Self::Total | Self::Mirrored)
+    }
+
+    /// Whether it is the effect of one change, which may come in any order with others.
+    pub(crate) fn is_once(self) -> bool {
+        matches!(self, Self::Increment | Self::Union | Self::Remove | Self::Set)
     }
 }
 
 impl Outline {
     pub(crate) fn new(source: &Selection, footprint: &Footprint) -> Self {
         let mut claims = Vec::new();
-        for effect in &footprint.effects {
+        for effect in footprint.effects.iter().filter(|effect| effect.set_off_by.is_none()) {
             let Some(place) = &effect.place else { continue };
             claims.extend(effect.fields.iter().map(|written| Claim {
                 place: place.clone(),
                 field: written.path.clone(),
                 how: written.how,
                 constant: written.constant.as_ref().map(Value::digest),
+            }));
+            claims.extend(effect.only_deletes().then(|| Claim {
+                place: place.clone(),
+                field: FieldPattern::any(),
+                how: How::Deleted,
+                constant: None,
             }));
         }
         Self { source: source.clone(), claims }
@@ -80,6 +95,10 @@ impl Outline {
 impl Claim {
     fn contests(&self, other: &Self, same_rule: bool) -> bool {
         let alike = |a: &Pattern| other.place.patterns.iter().any(|b| a.covers(b) && b.covers(a));
+        // A mirror has whole documents, and two versions of one share their register.
+        if (self.how, other.how) == (How::Mirrored, How::Mirrored) {
+            return same_rule || self.place.overlaps(&other.place);
+        }
         let kept = self.how.is_kept() && other.how.is_kept();
         kept && self.overlaps(other)
             && match (self.how, other.how) {

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use super::job::Shift;
 use super::{Board, Database, Outcome, Report, Revision, Route, RuleSet, Warnings};
 use crate::Result;
 use crate::event::{Change, DocPath, Document};
-use crate::expr::Scope;
+use crate::expr::{Related, Scope};
 use crate::outside::Auth;
 use crate::route::Captures;
 use crate::store::bookkeeping::{self, RETENTION};
@@ -35,7 +36,8 @@ impl<'a> Site<'a> {
     where
         'a: 's,
     {
-        Scope { doc, params, change: None, database: self.db().name(), warnings }
+        let (related, database) = (Related::none(), self.db().name());
+        Scope { doc, params, change: None, related, database, warnings }
     }
 
     /// This process's rules for the database, as a command has them.
@@ -73,6 +75,8 @@ pub(crate) struct Cx<'a> {
     pub params: &'a Captures,
     /// Whether the change comes from `failed replay`, and so may be of any age.
     pub replay: bool,
+    /// Set where the change comes from its job.
+    pub shift: Option<Shift<'a>>,
     pub warnings: Warnings,
 }
 
@@ -88,7 +92,17 @@ impl<'a> Cx<'a> {
 
     /// Whether the event's times say nothing of the stored documents. No real one comes so late.
     pub(crate) fn is_sample(&self) -> bool {
-        !self.change.timed || !self.replay && self.db().now().since(self.change.time()) > RETENTION
+        let came = self.shift.map_or_else(|| self.db().now(), |shift| shift.job.started_at);
+        !self.change.timed || !self.replay && came.since(self.change.time()) > RETENTION
+    }
+
+    /// Whether the source has changed since, and so long ago that the mark of that may have expired.
+    pub(crate) async fn is_long_outdated(&self) -> Result<bool> {
+        if self.is_sample() || self.db().now().since(self.change.time()) < RETENTION {
+            return Ok(false);
+        }
+        let current = self.db().get(self.change.path()).await?;
+        Ok(current.map(|now| now.update_time) != self.change.after().map(|then| then.update_time))
     }
 
     pub(crate) fn dedup_path(&self) -> DocPath {
@@ -102,12 +116,9 @@ impl<'a> Cx<'a> {
 
     /// Creates the dedup document, and so fails the commit if this change was handled before.
     pub(crate) fn dedup(&self) -> Write {
-        let fields = bookkeeping::record([
-            ("event", self.change.attributes.id.as_str().into()),
-            ("document", self.change.path().as_str().into()),
-        ]);
-        Write::set(self.dedup_path(), bookkeeping::expiring(fields, self.db().now()))
-            .only_if(Guard::Missing)
+        let (event, document) = (&self.change.attributes.id, self.change.path().as_str());
+        let fields = bookkeeping::dedup(event, document, self.db().now());
+        Write::set(self.dedup_path(), fields).only_if(Guard::Missing)
     }
 }
 

@@ -14,6 +14,10 @@ pub(crate) struct Footprint {
     pub auth: bool,
     /// Documents beside its sources whose creates and updates it gets, with who made them.
     pub watches: Selection,
+    /// Documents that its sources read, all of whose changes it gets.
+    pub follows: Selection,
+    /// Whether its work can outgrow a request, so that it needs a trigger on its jobs.
+    pub has_jobs: bool,
     pub effects: Vec<Effect>,
     /// What its queries need, automatic indexes included.
     pub indexes: Vec<Index>,
@@ -24,6 +28,8 @@ pub(crate) struct Footprint {
 /// Writes that share a cause and a place.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Effect {
+    /// The documents whose changes set it off, if those are not the sources.
+    pub set_off_by: Option<Selection>,
     pub fires: Fires,
     /// Whether `sweep` writes it, so that no change sets it off.
     pub scheduled: bool,
@@ -35,6 +41,7 @@ pub(crate) struct Effect {
     pub place: Option<Selection>,
     pub fields: Vec<Written>,
     pub creates: Creates,
+    pub deletes: bool,
     /// Whether it takes the fields to be its alone.
     pub exclusive: bool,
 }
@@ -85,6 +92,11 @@ impl Fires {
 }
 
 impl Effect {
+    /// Whether deleting is all that it does.
+    pub(crate) fn only_deletes(&self) -> bool {
+        self.deletes && self.creates == Creates::Never
+    }
+
     pub(crate) fn depends_on(&self, field: &FieldPattern) -> bool {
         self.reads.as_ref().is_none_or(|reads| reads.iter().any(|read| field.touches(read)))
     }

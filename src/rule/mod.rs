@@ -10,8 +10,10 @@ mod control;
 mod database;
 pub(crate) mod follow;
 mod footprint;
+pub(crate) mod job;
 mod layout;
 pub(crate) mod once;
+mod reads;
 mod report;
 mod requirements;
 mod rule_set;
@@ -35,13 +37,14 @@ pub(crate) use control::{
 pub(crate) use database::Database;
 pub(crate) use footprint::{Creates, Effect, Fires, Footprint, Written};
 pub(crate) use layout::{Wanted, lay_out};
+pub(crate) use reads::{AsOf, Found, Reads, TextOrQuery};
 pub(crate) use report::listed;
 pub use report::{Outcome, Report};
 pub(crate) use requirements::{Requirements, Role};
 pub(crate) use rule_set::{Filing, Route, RuleSet};
 pub(crate) use spec::{
-    Compiler, DEFAULT_DATABASE, OneOrMany, Problem, RuleKind, Settings, Spec, check_database,
-    check_name,
+    Compiler, DEFAULT_DATABASE, OneOrMany, Problem, Reading, RuleKind, Settings, Spec,
+    check_database, check_name,
 };
 pub(crate) use upkeep::{
     Audit, Check, Finding, Listing, Options, Position, Progress, Remarks, Run, SNAPSHOT_AGE,
@@ -79,5 +82,12 @@ pub(crate) enum Plan<'a> {
 impl<'a> Plan<'a> {
     pub(crate) fn run(work: impl Future<Output = Result<Report>> + Send + 'a) -> Self {
         Self::Run(work.boxed())
+    }
+
+    pub(crate) async fn finish(self) -> Result<Report> {
+        match self {
+            Self::Done(report) => Ok(report),
+            Self::Run(work) => work.await,
+        }
     }
 }

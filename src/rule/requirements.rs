@@ -1,7 +1,7 @@
 //! What a kind needs of a deployment. Its triggers follow from each rule's `Footprint`.
 
 use crate::event::BOOKKEEPING;
-use crate::store::bookkeeping::{CHUNKS, EVENTS, FAILED};
+use crate::store::bookkeeping::{CHUNKS, EVENTS, FAILED, JOBS};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Requirements {
@@ -25,10 +25,10 @@ pub(crate) enum Role {
 impl Requirements {
     pub(crate) const NONE: Self = Self { roles: &[], sweep: false, expiring: &[], unindexed: &[] };
 
-    /// For what is stored whatever the kind: dedup documents and parked events.
+    /// For what is stored whatever the kind: dedup documents, jobs and parked events.
     pub(crate) const SHARED: Self = Self {
         expiring: &[EVENTS],
-        unindexed: &[(BOOKKEEPING, "*"), (EVENTS, "*"), (FAILED, "*"), (CHUNKS, "*")],
+        unindexed: &[(BOOKKEEPING, "*"), (EVENTS, "*"), (FAILED, "*"), (JOBS, "*"), (CHUNKS, "*")],
         ..Self::NONE
     };
 }

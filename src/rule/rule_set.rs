@@ -23,6 +23,10 @@ impl Filing {
         self.settled().unwrap_or(&self.own)
     }
 
+    pub(crate) fn is_settled(&self) -> bool {
+        self.settled().is_some()
+    }
+
     pub(super) fn settled(&self) -> Option<&str> {
         self.settled.get().map(String::as_str)
     }
@@ -87,12 +91,22 @@ impl Route {
 
     /// Those of all the documents whose changes it gets.
     fn patterns(&self) -> impl Iterator<Item = &Pattern> {
-        self.source.patterns.iter().chain(&self.footprint.watches.patterns)
+        let Footprint { watches, follows, .. } = &self.footprint;
+        self.source.patterns.iter().chain(&watches.patterns).chain(&follows.patterns)
+    }
+
+    fn also_gets(&self, path: &DocPath) -> bool {
+        self.footprint.watches.contains(path) || self.footprint.follows.contains(path)
+    }
+
+    /// Whether a change to that document can make it write.
+    pub(crate) fn is_set_off_by(&self, path: &DocPath) -> bool {
+        self.source.contains(path) || self.footprint.follows.contains(path)
     }
 
     /// For a document whose changes it gets. One that is no source has none.
-    fn captures(&self, path: &DocPath) -> Option<Captures> {
-        self.source.captures(path).or_else(|| self.footprint.watches.contains(path).then(Vec::new))
+    pub(crate) fn captures(&self, path: &DocPath) -> Option<Captures> {
+        self.source.captures(path).or_else(|| self.also_gets(path).then(Vec::new))
     }
 
     pub(crate) fn is_handler(&self) -> bool {
@@ -127,7 +141,7 @@ impl RuleSet {
     /// Whether `matching` would find any.
     pub(crate) fn watches(&self, database: &str, path: &DocPath) -> bool {
         self.candidates(database, path)
-            .any(|route| route.source.contains(path) || route.footprint.watches.contains(path))
+            .any(|route| route.source.contains(path) || route.also_gets(path))
     }
 
     fn candidates<'a>(

@@ -243,7 +243,7 @@ pub(super) enum Command {
 
 impl Command {
     /// For one of the rules that can be backfilled, counted from the last.
-    async fn run(self, engine: &Engine, index: usize) -> Result {
+    async fn run(self, engine: &Arc<Engine>, index: usize) -> Result {
         let rules = upkeep::in_turn(&engine.rules.routes);
         let Some(&(route, upkeep)) = rules.iter().rev().nth(index) else { return Ok(()) };
         let (site, quiet) = (engine.site(route), &|_: &str, _| {});

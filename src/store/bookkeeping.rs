@@ -17,6 +17,7 @@ const FORMAT: i64 = 1;
 // A TTL policy covers every collection of one name, so these, and a kind's own, must be nobody else's.
 pub(crate) const EVENTS: &str = "_afterwrite_events";
 pub(crate) const FAILED: &str = "_afterwrite_failed";
+pub(crate) const JOBS: &str = "_afterwrite_jobs";
 pub(crate) const CHUNKS: &str = "_afterwrite_chunks";
 
 /// In a dedup document whose work is unfinished: how far that has come.
@@ -36,6 +37,21 @@ pub(crate) struct Id<'a> {
 /// Where a rule keeps what it remembers about events.
 pub(crate) fn mark_path(rule: &str, id: &str) -> DocPath {
     DocPath::bookkeeping(&format!("rule.{rule}")).child(EVENTS, id)
+}
+
+/// The record that a change was handled.
+pub(crate) fn dedup(event: &str, document: &str, now: Timestamp) -> Fields {
+    expiring(record([("event", event.into()), ("document", document.into())]), now)
+}
+
+/// Under the rule's own name, which is all that its trigger can know.
+pub(crate) fn job_path(rule: &str, key: &str) -> DocPath {
+    DocPath::bookkeeping(&format!("jobs.{rule}")).child(JOBS, key)
+}
+
+/// The parents of what a rule keeps about its sources and its targets, through all its edits.
+pub(crate) fn register_roots(rule: &str) -> [DocPath; 2] {
+    ["sources", "targets"].map(|side| DocPath::bookkeeping(&format!("{side}.{rule}")))
 }
 
 /// The parent of what one generation keeps for as long as it lasts, such as totals.

@@ -100,7 +100,7 @@ impl Db {
     }
 
     /// Waits until a scan may go on, and says how many documents it may then take.
-    pub(super) async fn allowance(&self) -> u32 {
+    pub(crate) async fn allowance(&self) -> u32 {
         self.store.allowance().await
     }
 

@@ -2,12 +2,14 @@
 
 mod batcher;
 pub(crate) mod bookkeeping;
+pub(crate) mod chunks;
 mod conflicts;
 mod db;
 mod firestore;
 mod memory;
 mod query;
 mod scan;
+mod sought;
 mod write;
 
 use async_trait::async_trait;
@@ -22,9 +24,10 @@ pub(crate) use batcher::{Batcher, Lease, Weighed};
 pub(crate) use conflicts::Conflicts;
 pub(crate) use db::{Bill, Db};
 pub(crate) use memory::Memory;
-pub(crate) use query::{Cursor, Filter, Index, Query};
+pub(crate) use query::{Cursor, Filter, Index, Query, Sort};
 pub use query::{Direction, Operator};
 pub(crate) use scan::Scan;
+pub(crate) use sought::Sought;
 pub(crate) use write::{Edit, Edits, Guard, Op, Write};
 
 /// By `Write::size`, which errs high. Firestore's limit on a request is 10 MiB.
@@ -143,7 +146,7 @@ impl From<StoreError> for Error {
                 Self::transient(format!("Firestore is unavailable: {cause}"))
             }
             StoreError::GaveUp(cause) => Self::retry(format!("{cause}, for 10 minutes now")),
-            StoreError::NoIndex(detail) => Self::retry(format!(
+            StoreError::NoIndex(detail) => Self::lacks_index(format!(
                 "Firestore lacks an index; `doctor` names the rules' own. {detail}"
             )),
             StoreError::Setup(fix) => Self::retry(fix),

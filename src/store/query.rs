@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use crate::event::DocPath;
-use crate::value::{FieldPath, Value};
+use crate::value::{FieldPath, Fields, Value};
 
 /// Results come in their `full_order`, then by path.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -62,14 +62,21 @@ impl Query {
     }
 }
 
-/// An index on one field, which a query relies on.
+/// An index that a query relies on.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Index {
     pub collection: String,
-    pub field: FieldPath,
-    pub direction: Direction,
+    pub fields: Vec<(FieldPath, Sort)>,
     /// Whether it spans all collections with that ID, as no automatic index does.
     pub group: bool,
+}
+
+/// How an index holds a field.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Sort {
+    By(Direction),
+    /// By each item of an array.
+    Contains,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -77,6 +84,34 @@ pub(crate) struct Filter {
     pub field: FieldPath,
     pub operator: Operator,
     pub value: Value,
+}
+
+impl Filter {
+    pub(crate) fn passes(&self, fields: &Fields) -> bool {
+        let Self { field, operator, value } = self;
+        let Some(found) = field.get(fields) else { return false };
+        let holds = |list: &Value, item: &Value| {
+            list.as_array().unwrap_or_default().iter().any(|other| other.order(item).is_eq())
+        };
+        // A range only ever matches values of the bound's own type.
+        let ranged = |test: fn(Ordering) -> bool| {
+            found.type_rank() == value.type_rank() && test(found.order(value))
+        };
+        match operator {
+            Operator::Eq => found.order(value).is_eq(),
+            Operator::Ne => *found != Value::Null && found.order(value).is_ne(),
+            Operator::Lt => ranged(Ordering::is_lt),
+            Operator::Le => ranged(Ordering::is_le),
+            Operator::Gt => ranged(Ordering::is_gt),
+            Operator::Ge => ranged(Ordering::is_ge),
+            Operator::In => holds(value, found),
+            Operator::NotIn => *found != Value::Null && !holds(value, found),
+            Operator::Contains => holds(found, value),
+            Operator::ContainsAny => {
+                value.as_array().unwrap_or_default().iter().any(|item| holds(found, item))
+            }
+        }
+    }
 }
 
 /// Where results start.

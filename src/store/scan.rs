@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::TryStreamExt;
 
 use super::{
-    At, Cursor, Db, Direction, Filter, Index, Query, Rows, Snapshot, StoreError, StoreResult,
+    At, Cursor, Db, Direction, Filter, Index, Query, Rows, Snapshot, Sort, StoreError, StoreResult,
 };
 use crate::base::sync::lock;
 use crate::event::{BOOKKEEPING, DocPath, Document};
@@ -73,17 +73,24 @@ impl Scan {
         }
     }
 
-    /// The index that `narrowed` takes for filters on `field`. `None` if none would do.
-    pub(crate) fn index_on(&self, field: &FieldPath) -> Option<Index> {
-        Some(Index {
-            collection: self.query.collection.clone()?,
-            field: field.clone(),
-            direction: Direction::Ascending,
-            group: self.query.descendants,
-        })
+    /// The ID of the collections that it lists. Without one, no index can serve it.
+    pub(crate) fn collection(&self) -> Option<&str> {
+        self.query.collection.as_deref()
     }
 
-    /// Has Firestore apply range filters on one field, if an index can serve them.
+    /// The index that it takes for filters on these fields. `None` if none would do.
+    pub(crate) fn index_on(&self, fields: Vec<(FieldPath, Sort)>) -> Option<Index> {
+        let collection = self.collection()?.to_owned();
+        Some(Index { collection, fields, group: self.query.descendants })
+    }
+
+    /// Has Firestore sort, if an index can serve that.
+    pub(crate) fn ordered(mut self, order: Option<(FieldPath, Direction)>) -> Self {
+        self.query.order.extend(order.filter(|_| self.query.collection.is_some()));
+        self
+    }
+
+    /// Has Firestore apply filters, if an index can serve them.
     pub(crate) fn narrowed(mut self, filters: Vec<Filter>) -> Self {
         if self.query.collection.is_some() {
             self.query.filters = filters;

@@ -2,7 +2,7 @@
 
 use super::backfill_all;
 use crate::Result;
-use crate::engine::Engine;
+use crate::engine::{Engine, jobs};
 use crate::rule::{Board, Options, PROPAGATION, Progress, Route, Site, Stage, Summary};
 use crate::store::{Write, bookkeeping};
 
@@ -46,7 +46,9 @@ pub(crate) async fn resume(
             // It has missed events, so the next sweep starts from nothing.
             site.db().commit(vec![Write::delete(bookkeeping::sweep_path(id.rule))]).await?;
         }
+        jobs::wake(site).await?;
         return Ok(Vec::new());
     };
-    backfill_all(engine, &[(route, upkeep)], Options::default(), progress).await
+    let summaries = backfill_all(engine, &[(route, upkeep)], Options::default(), progress).await?;
+    jobs::wake(site).await.map(|()| summaries)
 }

@@ -81,6 +81,11 @@ impl Starter {
         self.service.get_or_init(|| service.to_owned());
     }
 
+    /// `None` in a command.
+    pub(crate) fn service(&self) -> Option<&str> {
+        self.service.get().map(String::as_str)
+    }
+
     /// Whether the rule needs `Engine::start_rule` before it handles an event.
     pub(crate) fn is_due(&self, route: &Route, board: &Board, now: Timestamp) -> bool {
         self.must_report(route, board, now)
@@ -186,7 +191,7 @@ impl Engine {
             let (site, reported) =
                 (engine.site(route), &engine.starter.databases[&route.database].reported);
             let mut revision = site.revision();
-            revision.service = engine.starter.service.get().map(String::as_str);
+            revision.service = engine.starter.service();
             revision.is_new = lock(reported).is_none();
             let board = site.enrol(&revision).await?;
             *lock(reported) = revision.reported(&board);

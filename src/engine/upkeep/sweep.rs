@@ -1,5 +1,7 @@
-//! Does the work that rules have for a schedule, and deletes bookkeeping that is expired or belongs to no live rule.
+//! Does the work that rules have for a schedule and the jobs that have stalled, and deletes
+//! bookkeeping that is expired or belongs to no live rule.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -22,7 +24,7 @@ pub(crate) struct SweepOptions {
     pub forget: Vec<String>,
     /// Whether TTL policies delete what has expired.
     pub leave_to_ttl: bool,
-    /// Whether to read again what earlier sweeps have dealt with.
+    /// Whether to read again what earlier sweeps have dealt with, and to do jobs that are under way.
     pub all: bool,
 }
 
@@ -32,13 +34,14 @@ pub(crate) struct Swept {
     pub expired_documents: u64,
     pub expired_bookkeeping: u64,
     pub leftover_bookkeeping: u64,
+    pub finished_jobs: u64,
     /// Rules that are not in this configuration, or not in this version, and may be in use.
     pub kept: Vec<String>,
     pub warnings: Vec<String>,
 }
 
 pub(crate) async fn sweep(
-    engine: &Engine,
+    engine: &Arc<Engine>,
     options: &SweepOptions,
     progress: Progress<'_>,
 ) -> Result<Swept> {
@@ -63,6 +66,8 @@ pub(crate) async fn sweep(
             swept.expired_bookkeeping += expired(&database.db, options.all, progress).await?;
         }
     }
+    // Last, since one may take long.
+    swept.finished_jobs = engine.finish_stalled(options.all, &problems).await?;
     Ok(Swept { warnings: problems.take(), ..swept })
 }
 
@@ -149,6 +154,16 @@ async fn leftovers(
                 .for_each(|found| found.retired = true);
         }
     };
+    let is_gone = |rule: &&String| configured.iter().all(|route| route.id().rule != *rule);
+    for rule in
+        board.rules.keys().filter(is_gone).filter(|rule| is_named(Id { rule, generation: "" }))
+    {
+        for root in bookkeeping::register_roots(rule) {
+            let register = Query::below(Some(root), None);
+            swept.leftover_bookkeeping +=
+                delete(&database.db, register, |_| true, progress).await?;
+        }
+    }
     for (id, generation) in database.control.update(retire).await?.generations() {
         if generation.retired {
             let ledger = Query::below(Some(bookkeeping::ledger_root(id)), None);

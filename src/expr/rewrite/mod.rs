@@ -43,7 +43,7 @@ impl Typed {
     }
 
     fn run(&self) -> Result<cel::Value, String> {
-        machine::run(&self.tree, Vec::new(), &Default::default()).0
+        machine::run(&self.tree, Vec::new(), &Default::default()).result
     }
 
     fn constant(&self) -> Option<Value> {

@@ -16,7 +16,7 @@ use crate::rule::{
     Creates, Cx, Effect, Fires, Footprint, How, Mode, Outcome, Plan, Report, Rule, Upkeep,
     Warnings, Written, listed,
 };
-use crate::store::{At, Guard, Index, StoreError, Write, bookkeeping};
+use crate::store::{At, Guard, Index, Sort, StoreError, Write, bookkeeping};
 use crate::value::{FieldPath, Value};
 use crate::{Error, Result};
 
@@ -223,7 +223,11 @@ impl Rule for Aggregate {
         let index = |(index, function): (usize, &Function)| {
             let field = FieldPath::of([Member::value_field(index)]);
             let direction = function.order_of_members()?;
-            Some(Index { collection: MEMBERS.into(), field, direction, group: false })
+            Some(Index {
+                collection: MEMBERS.into(),
+                fields: vec![(field, Sort::By(direction))],
+                group: false,
+            })
         };
         Footprint {
             on: Kind::ALL.to_vec(),

@@ -14,7 +14,7 @@ use crate::rule::{
     Compiler, Cx, Effect, Footprint, How, Outcome, Plan, Progress, Requirements, Rule, Settings,
     Site, Spec, Warnings, Written, follow,
 };
-use crate::store::{Edits, Scan};
+use crate::store::{Direction, Edits, Scan, Sort};
 use crate::value::{FieldPath, FieldSet, MAX_DOCUMENT_BYTES, Timestamp, Value};
 
 /// Sets fields once a document's time has come. Applied by `afterwrite sweep`.
@@ -98,7 +98,8 @@ impl Rule for Expire {
             constant: expr.constant(),
         });
         let (place, fields) = (Some(source.clone()), fields.collect());
-        let index = |pattern| Scan::of(pattern).index_on(&self.at);
+        let at = (self.at.clone(), Sort::By(Direction::Ascending));
+        let index = |pattern| Scan::of(pattern).index_on(vec![at.clone()]);
         Footprint {
             on: vec![Kind::Created, Kind::Updated],
             effects: vec![Effect { place, fields, scheduled: true, ..Effect::default() }],

@@ -71,7 +71,7 @@ pub(super) async fn run(
     let holds = |mark: &&Mark| {
         mark.generation == route.generation && now.since(mark.until) < RETENTION - DAY
     };
-    let (last, survey) = (stored.as_ref().filter(holds), Survey { site, board, may_write: true });
+    let (last, survey) = (stored.as_ref().filter(holds), Survey::new(site, board));
     let mut sweep =
         Sweep { rule, survey, now, problems, progress, is_enrolled: false, read: 0, written: 0 };
 
@@ -142,7 +142,7 @@ impl Sweep<'_> {
     ) -> Result<u64> {
         let (name, mut due) = (&self.survey.site.route.name, 0);
         let (mut scan, mut lack) = (Scan::of(pattern), None);
-        if scan.index_on(&self.rule.at).is_none() {
+        if scan.collection().is_none() {
             lack = (!scan.is_one()).then_some("name the collection in `source`");
         } else {
             match self.since(pattern, last, noted).await {

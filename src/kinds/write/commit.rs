@@ -1,102 +1,99 @@
 //! Commits a write rule's edits with its dedup document.
 
-use std::time::Duration;
-
 use futures::future::try_join;
 
 use super::target::{Creation, Found, Step, Target, Then};
-use crate::event::{Change, DocPath, Kind};
+use crate::event::{DocPath, Kind};
+use crate::rule::job::Receipt;
+use crate::rule::once;
 use crate::rule::{Cx, Outcome, Report, duplicate, listed};
-use crate::store::bookkeeping::RETENTION;
 use crate::store::{At, Conflicts, Guard, MAX_COMMIT_BYTES, StoreError, Write};
-use crate::value::Timestamp;
 use crate::{Error, Result};
 
+/// What one change, or one of its items, writes.
 pub(super) struct Planned {
     pub targets: Vec<(DocPath, Creation)>,
     pub steps: Vec<Step>,
-    /// Whether each change has a target to itself.
-    pub is_fresh: bool,
 }
 
-impl Planned {
-    /// Reads only what it cannot do without: at first, it assumes that the change is new and
-    /// that nothing has happened since.
-    pub(super) async fn commit(self, cx: &Cx<'_>) -> Result<Report> {
-        let edits = self.steps.iter().map(|step| (step.field.clone(), step.edit.clone()));
-        let size = Write::merge(cx.change.path().clone(), edits.collect()).size();
-        if size.saturating_mul(self.targets.len()) > MAX_COMMIT_BYTES {
-            return Err(Error::park("the writes to all targets are too large for one commit"));
-        }
-        let outdated = self.is_forgotten(cx).await?;
-        let board = cx.site.database.control.current().await?;
-        let target = |target| Target::new(cx, &board, target, &self.steps, self.is_fresh);
-        let mut targets: Vec<_> = self.targets.into_iter().map(target).collect();
-        let marks: Vec<_> = targets.iter().flat_map(Target::marks).collect();
-        let inherited: Vec<_> =
-            targets.iter().filter_map(|target| target.inherited_mark(cx)).collect();
-        let unsure = targets.iter().filter(|t| t.compares || t.creation != Creation::Always);
-        let all = unsure.map(|target| target.path.clone()).chain([cx.dedup_path()]);
-        let all: Vec<_> = all.chain(marks.iter().chain(&inherited).cloned()).collect();
-
-        let assumed = if cx.change.kind() == Kind::Created { &[] } else { &marks[..] };
-        let first = [assumed, &inherited].concat();
-        let (mut found, _) =
-            try_join(read(cx, &first), recall(cx, &mut targets, |target| target.compares)).await?;
-        let (mut conflicts, mut turn) = (Conflicts::default(), None);
-        loop {
-            let mut planned = Vec::new();
-            for target in &targets {
-                planned.extend(target.writes(cx, &board, &found, outdated).await?);
-            }
-            if planned.len() == targets.len() {
-                let written =
-                    listed(planned.iter().flat_map(|p| &p.target).map(|write| &write.path));
-                let is_missing = planned.iter().any(|writes| writes.is_missing);
-                let writes = planned.into_iter().flat_map(|p| p.target.into_iter().chain(p.marks));
-                let writes: Vec<_> = writes.collect();
-                let only_dedup_is_new = writes.iter().all(|write| write.guard != Guard::Missing);
-                let writes = cx.once(writes).await?;
-                let committed = cx.db().commit(writes).await;
-                if committed == Err(StoreError::Exists) && only_dedup_is_new {
-                    return Ok(duplicate());
-                }
-                if conflicts.passed(committed).await? {
-                    return Ok(report(written, is_missing));
-                }
-                // Rivals for one target line up, so each needs one more try and not many.
-                if let ([target], None) = (&targets[..], &turn)
-                    && (target.compares || !marks.is_empty())
-                {
-                    turn = Some(cx.site.database.turns.take(target.path.as_str()).await);
-                }
-            }
-            found = read(cx, &all).await?;
-            if found.get(&cx.dedup_path()).is_some_and(Option::is_some) {
-                return Ok(duplicate());
-            }
-            let may_be_deleted = |target: &Target| {
-                target.creation == Creation::UnlessDeletedSince
-                    && found.get(&target.path) == Some(&None)
-            };
-            // A change's time may be too late by a little, and the target created since the read.
-            if recall(cx, &mut targets, may_be_deleted).await? {
-                found = read(cx, &all).await?;
-            }
-        }
+impl once::Planned for Planned {
+    fn targets(&self) -> impl Iterator<Item = &DocPath> {
+        self.targets.iter().map(|(path, _)| path)
     }
 
-    /// Whether a replay is so late that the mark of a newer change may have expired.
-    async fn is_forgotten(&self, cx: &Cx<'_>) -> Result<bool> {
-        if !cx.replay
-            || self.is_fresh
-            || !self.steps.iter().any(|step| step.varies)
-            || cx.db().now().since(cx.change.time()) < RETENTION
-        {
-            return Ok(false);
+    fn size(&self) -> usize {
+        let edits = self.steps.iter().map(|step| (step.field.clone(), step.edit.clone()));
+        let write = |path: &DocPath| Write::merge(path.clone(), edits.collect()).size();
+        self.targets().next().map_or(0, write).saturating_mul(self.targets.len())
+    }
+}
+
+/// Reads only what it cannot do without: at first, it assumes that the change is new and that
+/// nothing has happened since. `is_fresh` says that each change has a target to itself.
+pub(super) async fn commit(
+    cx: &Cx<'_>,
+    all: &[Planned],
+    is_fresh: bool,
+    receipt: &mut Receipt,
+) -> Result<Report> {
+    if all.iter().map(once::Planned::size).any(|size| size > MAX_COMMIT_BYTES) {
+        return Err(Error::park("the writes to all targets are too large for one commit"));
+    }
+    let varies = all.iter().flat_map(|planned| &planned.steps).any(|step| step.varies);
+    let outdated = varies && !is_fresh && cx.is_long_outdated().await?;
+    let board = cx.site.database.control.current().await?;
+    let mut targets = Vec::new();
+    for Planned { targets: paths, steps } in all {
+        targets.extend(paths.iter().map(|it| Target::new(cx, &board, it.clone(), steps, is_fresh)));
+    }
+    let marks: Vec<_> = targets.iter().flat_map(Target::marks).collect();
+    let inherited: Vec<_> = targets.iter().filter_map(|target| target.inherited_mark(cx)).collect();
+    let unsure = targets.iter().filter(|t| t.compares || t.creation != Creation::Always);
+    let all = unsure.map(|target| target.path.clone()).chain([cx.dedup_path()]);
+    let all: Vec<_> = all.chain(marks.iter().chain(&inherited).cloned()).collect();
+
+    let assumed = if cx.change.kind() == Kind::Created { &[] } else { &marks[..] };
+    let first = [assumed, &inherited].concat();
+    let (mut found, _) =
+        try_join(read(cx, &first), recall(cx, &mut targets, |target| target.compares)).await?;
+    let (mut conflicts, mut turn) = (Conflicts::default(), None);
+    loop {
+        let mut planned = Vec::new();
+        for target in &targets {
+            planned.extend(target.writes(cx, &board, &found, outdated).await?);
         }
-        let current = cx.db().get(cx.change.path()).await?;
-        Ok(current.map(|now| now.update_time) != cx.change.after().map(|then| then.update_time))
+        if planned.len() == targets.len() {
+            let written = listed(planned.iter().flat_map(|p| &p.target).map(|write| &write.path));
+            let is_missing = planned.iter().any(|writes| writes.is_missing);
+            let writes = planned.into_iter().flat_map(|p| p.target.into_iter().chain(p.marks));
+            let writes: Vec<_> = writes.collect();
+            let only_dedup_is_new = writes.iter().all(|write| write.guard != Guard::Missing);
+            let committed = receipt.commit(cx, writes).await?;
+            if committed == Err(StoreError::Exists) && only_dedup_is_new {
+                return Ok(duplicate());
+            }
+            if conflicts.passed(committed).await? {
+                return Ok(report(written, is_missing));
+            }
+            // Rivals for one target line up, so each needs one more try and not many.
+            if let ([target], None) = (&targets[..], &turn)
+                && (target.compares || !marks.is_empty())
+            {
+                turn = Some(cx.site.database.turns.take(target.path.as_str()).await);
+            }
+        }
+        found = read(cx, &all).await?;
+        if receipt.is_spent(found.get(&cx.dedup_path()).and_then(Option::as_ref)) {
+            return Ok(duplicate());
+        }
+        let may_be_deleted = |target: &Target| {
+            target.creation == Creation::UnlessDeletedSince
+                && found.get(&target.path) == Some(&None)
+        };
+        // A change's time may be too late by a little, and the target created since the read.
+        if recall(cx, &mut targets, may_be_deleted).await? {
+            found = read(cx, &all).await?;
+        }
     }
 }
 
@@ -121,19 +118,11 @@ async fn recall(
     let unread = targets.iter_mut().filter(|t| matches!(t.then, Then::Unread) && wanted(t));
     let unread: Vec<_> = unread.collect();
     let paths: Vec<_> = unread.iter().map(|target| target.path.clone()).collect();
-    let mut found = cx.db().recall(&paths, latest_time(cx.change)).await?.into_iter().flatten();
+    let mut found = cx.db().recall(&paths, cx.change.latest_time()).await?.into_iter().flatten();
     let mut any_existed = false;
     for target in unread {
         target.then = found.next().map_or(Then::Forgotten, Then::Was);
         any_existed |= matches!(target.then, Then::Was(Some(_)));
     }
     Ok(any_existed)
-}
-
-/// The emulator gives a delete's time in whole seconds, so it may be up to one later.
-fn latest_time(change: &Change) -> Timestamp {
-    match change.attributes.time.filter(|_| change.kind() == Kind::Deleted) {
-        Some(sent) if sent.parts().1 == 0 => sent.plus(Duration::from_secs(1)).max(change.time()),
-        _ => change.time(),
-    }
 }

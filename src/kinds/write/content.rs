@@ -27,10 +27,7 @@ impl Content {
         let data = data.and_then(|text| {
             compiler.parse("data", |names| {
                 let syntax = Syntax::parse(text, names)?;
-                let field = |key| FieldPattern::from(&FieldPath::of([key]));
-                let keys = syntax.keys(names).map(|keys| keys.into_iter().map(field).collect());
-                let expr = syntax.compile(names)?.giving(Types::MAP, "`data`")?;
-                Ok((expr, keys.unwrap_or_else(|| vec![FieldPattern::any()])))
+                Ok((syntax.compile(names)?.giving(Types::MAP, "`data`")?, syntax.fields(names)))
             })
         });
         let mut written = Vec::new();

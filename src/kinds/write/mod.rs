@@ -3,17 +3,21 @@
 mod action;
 mod commit;
 mod content;
-mod mark;
 mod target;
 
+use async_trait::async_trait;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::event::{DocPath, Kind};
-use crate::expr::{Expr, Template};
+use crate::Result;
+use crate::event::{DocPath, Document, Kind};
+use crate::expr::{Expr, Scope, Template};
 use crate::route::Selection;
-use crate::rule::once::{Act, Inputs, Occasion, On};
-use crate::rule::{Compiler, Creates, Cx, Effect, Outcome, Plan, Rule, Settings, Spec};
+use crate::rule::job::Receipt;
+use crate::rule::once::{ActOnEach, Occasion, On};
+use crate::rule::{
+    Compiler, Creates, Cx, Effect, Outcome, Report, Rule, Settings, Spec, TextOrQuery,
+};
 use crate::store::Edit;
 use commit::Planned;
 use content::Content;
@@ -24,9 +28,11 @@ use target::{Creation, Step};
 #[serde(default)]
 pub(super) struct WriteSpec {
     on: Option<On>,
+    /// A list or a query. The rule then acts once for each `item`.
+    each: Option<TextOrQuery>,
     /// A condition on the change.
     when: Option<String>,
-    /// The document to write. By default the source, if it still exists.
+    /// The document to write. By default the source, or the item of a query, if it still exists.
     target: Option<String>,
     /// Whether a missing target is created. By default it is, except that a delete creates no
     /// parent, no target named by a field, and none that it takes something away from.
@@ -42,11 +48,14 @@ impl Spec for WriteSpec {
     const SEES_CHANGE: bool = true;
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
-        Some(Occasion::compile(compiler, self.on, self.when.as_deref()).then(WriteRule {
+        let occasion = Occasion::compile(compiler, self.on, self.when.as_deref());
+        let occasion = occasion.with_each(compiler, self.each.as_ref());
+        let rule = WriteRule {
             target: self.target.and_then(|text| compiler.target(&text)),
             create_target: self.create_target,
             content: Content::compile(compiler, self.data.as_deref(), &self.set),
-        }))
+        };
+        Some(occasion.then_each(compiler, rule))
     }
 }
 
@@ -57,11 +66,6 @@ struct WriteRule {
 }
 
 impl WriteRule {
-    fn exprs(&self) -> impl Iterator<Item = &Expr> {
-        let in_target = self.target.iter().flat_map(Template::exprs);
-        self.content.exprs().chain(in_target)
-    }
-
     /// Whether each change has a target to itself.
     fn target_is_fresh(&self) -> bool {
         self.target.iter().flat_map(Template::exprs).any(|expr| expr.reads_event(&["id", "key"]))
@@ -73,7 +77,8 @@ impl WriteRule {
         let named_by_a_field = self.target.as_ref().is_some_and(Template::reads_fields);
         let belonged = source.is_below(target.as_str()) || named_by_a_field || takes_away;
         let could_revive = cx.change.kind() == Kind::Deleted && belonged && !self.target_is_fresh();
-        if target == source || !self.create_target.unwrap_or(!could_revive) {
+        if target == source || self.target.is_none() || !self.create_target.unwrap_or(!could_revive)
+        {
             Creation::Never
         } else if self.target.as_ref().is_some_and(Template::names_an_entity)
             && !self.target_is_fresh()
@@ -92,20 +97,21 @@ fn takes_away(step: &Step) -> bool {
     }
 }
 
-impl Act for WriteRule {
-    fn effect(&self, source: &Selection) -> Option<Effect> {
+#[async_trait]
+impl ActOnEach for WriteRule {
+    type Planned = Planned;
+
+    fn effect(&self, own: &Selection) -> Effect {
         let restless = self.target_is_fresh()
             || self.content.is_restless()
-            || self.exprs().any(Expr::reads_update_time);
-        let reads = self.exprs().flat_map(Expr::fields).cloned();
-        Some(Effect {
+            || self.exprs().into_iter().any(Expr::reads_update_time);
+        let reads = self.exprs().into_iter().flat_map(Expr::fields).cloned();
+        Effect {
             reads: (!restless).then(|| reads.collect()),
             certain: self.content.is_certain()
                 && !self.target.as_ref().is_some_and(Template::reads_fields),
             place: Some(
-                self.target
-                    .as_ref()
-                    .map_or_else(|| source.clone(), |t| Selection::only(t.pattern())),
+                self.target.as_ref().map_or_else(|| own.clone(), |t| Selection::only(t.pattern())),
             ),
             fields: self.content.written().to_vec(),
             creates: match (&self.target, self.create_target) {
@@ -114,30 +120,42 @@ impl Act for WriteRule {
                 _ => Creates::IfMissing,
             },
             ..Effect::default()
-        })
+        }
     }
 
-    fn inputs(&self) -> Inputs<'_> {
-        Inputs { exprs: self.exprs().collect(), ..Inputs::default() }
+    fn exprs(&self) -> Vec<&Expr> {
+        self.content.exprs().chain(self.target.iter().flat_map(Template::exprs)).collect()
     }
 
-    fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
+    fn prepare(&self, cx: &Cx, scope: &Scope, item: Option<&Document>) -> Result<Planned, Report> {
         let targets = match &self.target {
             Some(target) => {
-                cx.warnings.check("target", target.documents(&cx.scope())).unwrap_or_default()
+                scope.warnings.check("target", target.documents(scope)).unwrap_or_default()
             }
-            None => cx.change.after().map(|document| document.path.clone()).into_iter().collect(),
+            None => Vec::from_iter(item.or(cx.change.after()).map(|own| own.path.clone())),
         };
         if targets.is_empty() {
-            return Plan::Done(Outcome::Skipped.because("there is no document to write"));
+            return Err(Outcome::Skipped.because("there is no document to write"));
         }
-        let steps = self.content.steps(&cx.scope());
+        let steps = self.content.steps(scope);
         if steps.is_empty() {
-            return Plan::Done(Outcome::Skipped.because("no field has a value"));
+            return Err(Outcome::Skipped.because("no field has a value"));
         }
         let takes_away = steps.iter().any(takes_away);
-        let target = |path: DocPath| (path.clone(), self.creation(cx, &path, takes_away));
-        let targets = targets.into_iter().map(target).collect();
-        Plan::run(Planned { targets, steps, is_fresh: self.target_is_fresh() }.commit(cx))
+        let creation = |path: &DocPath| match item.is_some_and(|item| item.path == *path) {
+            true => Creation::Never,
+            false => self.creation(cx, path, takes_away),
+        };
+        let targets = targets.into_iter().map(|path| (path.clone(), creation(&path))).collect();
+        Ok(Planned { targets, steps })
+    }
+
+    async fn commit(
+        &self,
+        cx: &Cx<'_>,
+        planned: &[Planned],
+        receipt: &mut Receipt,
+    ) -> Result<Option<Report>> {
+        commit::commit(cx, planned, self.target_is_fresh(), receipt).await.map(Some)
     }
 }

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::mark::{self, Mark};
 use crate::Result;
 use crate::event::{DocPath, Document};
+use crate::rule::once::mark::{self, Mark};
 use crate::rule::{Board, Claim, Cx, How};
 use crate::store::{Edit, Guard, Write};
 use crate::value::{FieldPath, Timestamp, Value};
@@ -69,6 +69,8 @@ pub(super) struct Target<'a> {
     /// Whether its values are compared with those at the time of the change.
     pub compares: bool,
     steps: Vec<(&'a Step, Order)>,
+    /// Whether some rule may delete it.
+    is_deletable: bool,
     /// Whether the first release may have written it for a newer change.
     inherits: bool,
 }
@@ -103,7 +105,7 @@ impl<'a> Target<'a> {
             let crosses = |a, b| step.how == a && ways.contains(&b);
             Order {
                 of_field: step.varies && !is_fresh
-                    || ways.contains(&How::Set)
+                    || ways.iter().any(|how| matches!(how, How::Set | How::Deleted))
                     || step.how == How::Set && !ways.is_empty(),
                 of_items: crosses(How::Union, How::Remove) || crosses(How::Remove, How::Union),
             }
@@ -120,7 +122,9 @@ impl<'a> Target<'a> {
         };
         let is_source = path == *cx.change.path() && !cx.is_sample();
         let began = board.generation(id).and_then(|generation| generation.began);
+        let deletes = |claim: &Claim| claim.how == How::Deleted && claim.place.contains(&path);
         Self {
+            is_deletable: !is_fresh && board.claims_since(Timestamp::default()).any(deletes),
             creation: match creation {
                 Creation::UnlessDeletedSince if cx.is_sample() => Creation::Always,
                 other => other,
@@ -137,7 +141,7 @@ impl<'a> Target<'a> {
 
     /// The marks that its writes depend on.
     pub(super) fn marks(&self) -> Vec<DocPath> {
-        let of_field = self.steps.iter().any(|(_, order)| order.of_field);
+        let of_field = self.is_deletable || self.steps.iter().any(|(_, order)| order.of_field);
         let of_items =
             self.steps.iter().filter(|(_, order)| order.of_items).flat_map(|(step, _)| {
                 step.items().iter().map(|item| mark::of_item(&self.path, &step.field, item))
@@ -227,6 +231,9 @@ impl<'a> Target<'a> {
         };
         let target =
             (!edits.is_empty()).then(|| Write::merge(self.path.clone(), edits).only_if(guard));
+        if self.is_deletable && self.creation != Creation::Never && target.is_some() {
+            mark.record_wanted(cx.change, now.map(|now| now.is_some()));
+        }
         let existed = target.is_some() || !is_guess && now != Some(None);
         let marks =
             marks.into_iter().chain([mark]).map(|mark| mark.into_write(existed, cx.db().now()));

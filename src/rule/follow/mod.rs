@@ -1,6 +1,7 @@
 //! The shape of a rule that follows the documents: work out what should be, compare, and write the
 //! difference under a precondition. One function serves events, `backfill` and `verify`.
 
+pub(crate) mod readers;
 mod repair;
 
 use std::sync::Arc;
@@ -8,14 +9,15 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::{
-    Audit, Board, Cx, Effect, Footprint, Outcome, Plan, Report, Rule, Run, Site, Turn, Upkeep,
-    Warnings, listed,
+    AsOf, Audit, Board, Cx, Effect, Footprint, Outcome, Plan, Reads, Report, Rule, Run, Site, Turn,
+    Upkeep, Warnings, listed,
 };
 use crate::Result;
 use crate::event::{Document, Kind};
 use crate::route::{Captures, Selection};
-use crate::store::{Conflicts, Edit, Edits, Guard, Write};
-use crate::value::{FieldPath, Value};
+use crate::store::{At, Conflicts, Edit, Edits, Guard, StoreResult, Write};
+use crate::value::{FieldPath, Timestamp, Value};
+use readers::Refresh;
 
 pub(crate) use repair::{repair, wrong_in};
 
@@ -30,6 +32,16 @@ pub(crate) trait Needs: Sync {
         params: &Captures,
         warnings: &Warnings,
     ) -> Result<Edits>;
+
+    /// The same for each of `page`. Their warnings go to `problems`.
+    async fn of_page(
+        &self,
+        survey: &Survey<'_>,
+        page: &[(Document, Captures)],
+        problems: &Warnings,
+    ) -> Result<Vec<Edits>> {
+        repair::one_by_one(self, survey, page, problems).await
+    }
 }
 
 /// Who is asking.
@@ -38,6 +50,44 @@ pub(crate) struct Survey<'a> {
     pub board: Arc<Board>,
     /// False for `verify`, which may not even keep bookkeeping.
     pub may_write: bool,
+    /// Which state of other documents it goes by.
+    pub as_of: AsOf,
+    /// The change that has led to it, unless it is a scan.
+    pub cause: Option<&'a Cx<'a>>,
+}
+
+impl<'a> Survey<'a> {
+    /// For a scan that writes.
+    pub(crate) fn new(site: Site<'a>, board: Arc<Board>) -> Self {
+        Self { site, board, may_write: true, as_of: AsOf::Now, cause: None }
+    }
+
+    /// For `verify`, whose page is of that time.
+    pub(crate) fn of(audit: &Audit<'a>, time: Timestamp) -> Self {
+        Self {
+            may_write: false,
+            as_of: AsOf::Exactly(time),
+            ..Self::new(audit.site, audit.board.clone())
+        }
+    }
+
+    pub(crate) async fn caused_by(cx: &'a Cx<'a>) -> Result<Self> {
+        let board = cx.site.database.control.current().await?;
+        Ok(Self { cause: Some(cx), ..Self::new(cx.site, board) })
+    }
+
+    pub(crate) fn at(&self) -> At {
+        self.as_of.at()
+    }
+
+    /// Commits as a link in the chain of its cause.
+    pub(crate) async fn commit(&self, writes: Vec<Write>) -> Result<StoreResult<()>> {
+        let writes = match self.cause {
+            Some(cx) => cx.chained(writes).await?,
+            None => writes,
+        };
+        Ok(self.site.db().commit(writes).await)
+    }
 }
 
 /// A kind of this shape.
@@ -45,6 +95,11 @@ pub(crate) trait Follow: Needs + Send + 'static {
     const TURN: Turn;
 
     fn effects(&self, source: &Selection) -> Vec<Effect>;
+
+    /// The other documents that its sources read.
+    fn reads(&self) -> Option<&Reads> {
+        None
+    }
 
     /// Mostly ends in `Plan::Done`, or else in `put_right`.
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a>;
@@ -63,15 +118,36 @@ struct Following<F> {
 impl<F: Follow> Rule for Following<F> {
     fn footprint(&self, source: &Selection) -> Footprint {
         let on = vec![Kind::Created, Kind::Updated];
-        Footprint { on, effects: self.kind.effects(source), ..Footprint::default() }
+        let own = Footprint { on, effects: self.kind.effects(source), ..Footprint::default() };
+        self.kind.reads().into_iter().fold(own, |own, reads| own.following(reads, source))
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>) -> Plan<'a> {
-        self.kind.plan(cx)
+        match self.kind.reads() {
+            Some(reads) => readers::plan(cx, reads, self, || self.kind.plan(cx)),
+            None => self.kind.plan(cx),
+        }
     }
 
     fn upkeep(&self) -> Option<&dyn Upkeep> {
         Some(self)
+    }
+}
+
+#[async_trait]
+impl<F: Follow> Refresh for Following<F> {
+    const PAGE: usize = 500;
+
+    async fn refresh(&self, cx: &Cx<'_>, sources: &[(Document, Captures)]) -> Result<u64> {
+        let survey = Survey::caused_by(cx).await?;
+        let mut wrong = wrong_in(&survey, sources, &self.kind, &cx.warnings).await?;
+        wrong.retain_mut(|((source, _), edits)| {
+            edits.retain(|(field, _)| {
+                !survey.board.has_lost(cx.site.route.id(), &source.path, field)
+            });
+            !edits.is_empty()
+        });
+        repair(&survey, wrong, &self.kind, &cx.warnings).await
     }
 }
 
@@ -117,8 +193,7 @@ pub(crate) enum Decision {
 impl Decision {
     /// Goes by the document alone.
     pub(crate) async fn by(needs: &dyn Needs, cx: &Cx<'_>, document: Document) -> Result<Self> {
-        let board = cx.site.database.control.current().await?;
-        let survey = Survey { site: cx.site, board, may_write: true };
+        let survey = Survey::caused_by(cx).await?;
         needs.of(&survey, &document, cx.params, &cx.warnings).await.map(Self::Write)
     }
 }

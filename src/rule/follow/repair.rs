@@ -1,7 +1,5 @@
 //! Putting a page of documents right, for `backfill`, `verify` and `sweep`.
 
-use std::future::ready;
-
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{Needs, Survey};
@@ -27,14 +25,24 @@ pub(crate) async fn wrong_in<'a>(
     needs: &dyn Needs,
     problems: &Warnings,
 ) -> Result<Vec<(&'a Entry, Edits)>> {
-    let check = |entry @ (document, params): &'a Entry| async move {
+    let all = page.iter().zip(needs.of_page(survey, page, problems).await?);
+    Ok(all.filter(|(_, edits)| !edits.is_empty()).collect())
+}
+
+pub(super) async fn one_by_one(
+    needs: &(impl Needs + ?Sized),
+    survey: &Survey<'_>,
+    page: &[Entry],
+    problems: &Warnings,
+) -> Result<Vec<Edits>> {
+    let check = async |(document, params): &Entry| {
         let warnings = Warnings::default();
         let edits = needs.of(survey, document, params, &warnings).await?;
         problems.add_about(&document.path, &warnings);
-        Ok((!edits.is_empty()).then_some((entry, edits)))
+        Ok(edits)
     };
-    let checks = stream::iter(page.iter().map(check).collect::<Vec<_>>()).buffered(CONCURRENCY);
-    checks.try_filter_map(|found| ready(Ok(found))).try_collect().await
+    let checks: Vec<_> = page.iter().map(|entry| check(entry)).collect();
+    stream::iter(checks).buffered(CONCURRENCY).try_collect().await
 }
 
 /// Makes those edits, and counts the documents written.
@@ -47,7 +55,7 @@ pub(crate) async fn repair(
     let write = |(entry, edits): &(&Entry, Edits)| guarded(&entry.0, edits.clone());
     let writes: Vec<_> = wrong.iter().map(write).collect();
     if writes.iter().map(Write::size).sum::<usize>() <= MAX_COMMIT_BYTES {
-        match survey.site.db().commit(writes).await {
+        match survey.commit(writes).await? {
             Ok(()) => return Ok(wrong.len() as u64),
             Err(error) if error.is_conflict() || matches!(error, StoreError::Invalid(_)) => {}
             Err(error) => return Err(error.into()),
@@ -69,7 +77,7 @@ async fn repair_one(
 ) -> Result<u64> {
     let (mut write, mut conflicts) = (guarded(first, edits), Conflicts::default());
     loop {
-        match survey.site.db().commit(vec![write]).await {
+        match survey.commit(vec![write]).await? {
             Ok(()) => return Ok(1),
             Err(error) if error.is_conflict() => conflicts.wait().await?,
             Err(StoreError::Invalid(cause)) => {
@@ -89,7 +97,7 @@ async fn repair_one(
 
 pub(super) async fn backfill(run: &mut Run<'_>, needs: &dyn Needs) -> Result {
     let db = run.site.db();
-    let survey = Survey { site: run.site, board: run.board.clone(), may_write: true };
+    let survey = Survey::new(run.site, run.board.clone());
     let mut listing = run.listing(0, &run.site.route.source);
     while let Some(page) = listing.next(db, &At::Now).await? {
         let wrong = wrong_in(&survey, &page.documents, needs, &run.problems).await?;
@@ -101,10 +109,10 @@ pub(super) async fn backfill(run: &mut Run<'_>, needs: &dyn Needs) -> Result {
 
 pub(super) async fn verify(audit: &mut Audit<'_>, needs: &dyn Needs) -> Result {
     let db = audit.site.db();
-    let survey = Survey { site: audit.site, board: audit.board.clone(), may_write: false };
     let mut listing = Listing::new(&audit.site.route.source);
     while let Some(page) = listing.next(db, &audit.snapshot()).await? {
         audit.saw(page.time, page.documents.len());
+        let survey = Survey::of(audit, page.time);
         let suspects = wrong_in(&survey, &page.documents, needs, &audit.notes).await?;
         let seen: Vec<_> = suspects
             .iter()

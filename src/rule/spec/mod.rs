@@ -4,7 +4,7 @@ mod compiler;
 mod problem;
 mod shapes;
 
-pub(crate) use compiler::{Compiler, RuleKind, Spec};
+pub(crate) use compiler::{Compiler, Reading, RuleKind, Spec};
 pub(crate) use problem::Problem;
 pub(crate) use shapes::{OneOrMany, Settings};
 

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use crate::event::{DocPath, Document};
-use crate::store::{Cursor, Filter, Operator, Query};
+use crate::store::{Cursor, Query};
 use crate::value::Value;
 
 type Position<'a> = (Vec<&'a Value>, &'a DocPath);
@@ -26,7 +26,7 @@ pub(super) fn run<'a>(query: &Query, all: impl Iterator<Item = &'a Document>) ->
         .filter(|document| {
             query.end.as_ref().is_none_or(|end| document.path.segments().lt(end.split('/')))
         })
-        .filter(|document| query.filters.iter().all(|filter| passes(filter, document)))
+        .filter(|document| query.filters.iter().all(|filter| filter.passes(&document.fields)))
         .filter_map(position)
         .filter(|(position, _)| started(position))
         .collect();
@@ -47,29 +47,4 @@ fn compare(query: &Query, a: &Position, b: &Position) -> Ordering {
     let by_path = query.last_direction().apply(a.1.cmp(b.1));
     let fields = a.0.iter().zip(&b.0).zip(&query.order);
     fields.map(|((a, b), order)| order.1.apply(a.order(b))).find(|o| o.is_ne()).unwrap_or(by_path)
-}
-
-fn passes(Filter { field, operator, value }: &Filter, document: &Document) -> bool {
-    let Some(found) = field.get(&document.fields) else { return false };
-    let holds = |list: &Value, item: &Value| {
-        list.as_array().unwrap_or_default().iter().any(|other| other.order(item).is_eq())
-    };
-    // A range only ever matches values of the bound's own type.
-    let ranged = |test: fn(Ordering) -> bool| {
-        found.type_rank() == value.type_rank() && test(found.order(value))
-    };
-    match operator {
-        Operator::Eq => found.order(value).is_eq(),
-        Operator::Ne => *found != Value::Null && found.order(value).is_ne(),
-        Operator::Lt => ranged(Ordering::is_lt),
-        Operator::Le => ranged(Ordering::is_le),
-        Operator::Gt => ranged(Ordering::is_gt),
-        Operator::Ge => ranged(Ordering::is_ge),
-        Operator::In => holds(value, found),
-        Operator::NotIn => *found != Value::Null && !holds(value, found),
-        Operator::Contains => holds(found, value),
-        Operator::ContainsAny => {
-            value.as_array().unwrap_or_default().iter().any(|item| holds(found, item))
-        }
-    }
 }

@@ -2,6 +2,8 @@
 
 mod values;
 
+use std::collections::BTreeMap;
+
 use schemars::{JsonSchema, SchemaGenerator};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IntoDeserializer};
@@ -10,9 +12,11 @@ use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
 use crate::base::text::{self, suggest};
-use crate::expr::Vars;
+use crate::expr::{Gives, Relations, Vars};
 use crate::route::{Glob, Pattern, Segment, Selection};
-use crate::rule::{Filing, OneOrMany, Problem, Requirements, Route, Rule, Settings};
+use crate::rule::{
+    Filing, OneOrMany, Problem, Reads, Requirements, Route, Rule, Settings, TextOrQuery,
+};
 
 /// The keys of one kind of rule. Each has a default, so that one error hides no other;
 /// those that must be given are listed as `required` in the schema.
@@ -20,10 +24,29 @@ pub(crate) trait Spec: DeserializeOwned + JsonSchema + Default {
     const KIND: &str;
     /// Whether its expressions see `before`, `after` and `event`.
     const SEES_CHANGE: bool = false;
+    const READS: Reading = if Self::SEES_CHANGE { Reading::Once } else { Reading::Never };
     const REQUIRES: Requirements = Requirements::NONE;
 
     /// `None` only after an error was reported.
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>>;
+}
+
+/// Whether a kind takes `read`, and what that means for it.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Reading {
+    Never,
+    /// A read is of that moment.
+    Once,
+    /// The result is kept right when what was read changes.
+    Followed,
+}
+
+/// The key of the kinds that do.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+struct ReadKey {
+    /// Other documents by name, such as read.author = "users/{doc.authorId}".
+    read: BTreeMap<String, TextOrQuery>,
 }
 
 /// The keys of every rule.
@@ -45,6 +68,7 @@ pub(crate) struct RuleKind {
     pub name: &'static str,
     pub requires: Requirements,
     sees_change: bool,
+    reading: Reading,
     own_schema: fn(&mut SchemaGenerator) -> schemars::Schema,
     compile: fn(&mut Compiler) -> Option<Box<dyn Rule>>,
 }
@@ -55,6 +79,7 @@ impl RuleKind {
             name: S::KIND,
             requires: S::REQUIRES,
             sees_change: S::SEES_CHANGE,
+            reading: S::READS,
             own_schema: S::json_schema,
             compile: |compiler| compiler.read::<S>().compile(compiler),
         }
@@ -63,8 +88,11 @@ impl RuleKind {
     pub(crate) fn schema(&self, generator: &mut SchemaGenerator) -> Json {
         let mut schema = (self.own_schema)(generator).to_value();
         let common = Common::json_schema(generator).to_value();
-        for (key, property) in common["properties"].as_object().into_iter().flatten() {
-            schema["properties"][key] = property.clone();
+        let read = (self.reading != Reading::Never).then(|| ReadKey::json_schema(generator));
+        let shared = [common].into_iter().chain(read.map(schemars::Schema::to_value));
+        for (key, property) in shared.flat_map(|it| it["properties"].as_object().cloned()).flatten()
+        {
+            schema["properties"][key] = property;
         }
         let own = schema["required"].as_array().cloned().unwrap_or_default();
         for key in own.iter().filter_map(Json::as_str).chain(["source"]) {
@@ -86,6 +114,8 @@ pub(crate) struct Compiler<'a> {
     pub source: Selection,
     sees_change: bool,
     vars: Vars,
+    relations: Relations,
+    reads: Reads,
     /// The names and expressions of `vars`, which are part of what the rule means.
     var_texts: Vec<String>,
     /// Keys whose value is a stand-in, about which nothing more is said.
@@ -112,6 +142,8 @@ impl<'a> Compiler<'a> {
             source: Selection::default(),
             sees_change: false,
             vars: Vars::default(),
+            relations: Relations::default(),
+            reads: Reads::default(),
             var_texts: Vec::new(),
             spoiled: Vec::new(),
             failed: false,
@@ -136,7 +168,11 @@ impl<'a> Compiler<'a> {
             patterns: self.patterns("source", &source),
             excluded: self.patterns("exclude", &exclude),
         };
+        let read = (kind.reading != Reading::Never).then(|| self.read::<ReadKey>().read);
+        self.name_relations(read.is_some());
         self.compile_vars(&vars);
+        let follows = kind.reading == Reading::Followed;
+        self.reads = Reads::compile(&mut self, &read.unwrap_or_default(), follows);
         let rule = (kind.compile)(&mut self).filter(|_| !self.failed)?;
         let generation = match rule.upkeep() {
             Some(upkeep) => upkeep.generation().to_owned(),
@@ -148,6 +184,36 @@ impl<'a> Compiler<'a> {
         let route =
             Route::new(self.filing, generation, &self.database, self.source, Some(self.line), rule);
         Some(Route { requires: kind.requires, ..route })
+    }
+
+    /// Goes by the table as it was written, so that one mistake in it does not spoil every use.
+    fn name_relations(&mut self, has_reads: bool) {
+        let gives = |value: &DeValue, text, query| if value.is_table() { query } else { text };
+        let each = self.table.get("each").map(|each| each.get_ref());
+        self.relations.item = each.map(|each| gives(each, Gives::Value, Gives::Snapshot));
+        let table = self.table;
+        let reads = table.get("read").and_then(|read| read.get_ref().as_table());
+        for (name, read) in reads.into_iter().flatten().filter(|_| has_reads) {
+            let name = name.get_ref().to_string();
+            if !values::is_word(&name) {
+                self.error(
+                    &["read", &name],
+                    "a read's name is one word of letters, digits and `_`",
+                );
+            }
+            let gives = gives(read.get_ref(), Gives::Snapshot, Gives::Snapshots);
+            self.relations.reads.insert(name, gives);
+        }
+    }
+
+    /// The rule's reads. `Reads::used_by` completes them.
+    pub(crate) fn take_reads(&mut self) -> Reads {
+        std::mem::take(&mut self.reads)
+    }
+
+    /// A key's value as text, for a hash. Empty if it is not given.
+    pub(crate) fn text_of(&mut self, key: &str) -> String {
+        self.read::<Json>().get(key).map(Json::to_string).unwrap_or_default()
     }
 
     fn check_keys(&mut self, kind: &RuleKind) {
@@ -250,6 +316,13 @@ impl<'a> Compiler<'a> {
             Some(self.line_of(keys)),
             format!("in `{}`: {message}", self.name),
         ));
+    }
+
+    /// A warning that may be no more than the effect of an error.
+    pub(crate) fn hint(&mut self, keys: &[&str], message: impl std::fmt::Display) {
+        if !self.failed {
+            self.warn(keys, message);
+        }
     }
 
     pub(crate) fn check<T>(&mut self, keys: &[&str], result: Result<T, String>) -> Option<T> {

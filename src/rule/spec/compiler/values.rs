@@ -9,17 +9,19 @@ use crate::rule::spec::shapes;
 use crate::rule::{OneOrMany, Settings};
 use crate::value::FieldPath;
 
+/// Whether it can follow a dot in an expression.
+pub(super) fn is_word(name: &str) -> bool {
+    name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+}
+
 impl Compiler<'_> {
     pub(super) fn compile_vars(&mut self, vars: &Settings) {
         let (mut flat, mut texts) = (Vec::new(), BTreeMap::new());
         shapes::flatten(vars, &["vars"], &mut flat);
         for (keys, text) in flat {
-            let is_plain = |name: &str| {
-                name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
-                    && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-            };
             match keys[..] {
-                [_, name] if is_plain(name) => _ = texts.insert(name.to_owned(), text),
+                [_, name] if is_word(name) => _ = texts.insert(name.to_owned(), text),
                 _ => self.error(&keys, "a variable's name is one word of letters, digits and `_`"),
             }
         }
@@ -46,6 +48,7 @@ impl Compiler<'_> {
             database: &self.database,
             change: self.sees_change,
             vars: &self.vars,
+            relations: &self.relations,
         }
     }
 
@@ -62,22 +65,53 @@ impl Compiler<'_> {
         Some(target)
     }
 
+    /// The path of a document to read.
+    pub(crate) fn document(&mut self, keys: &[&str], text: &str) -> Option<Template> {
+        let hint = |error: String| match text.split('/').any(|id| matches!(id, "*" | "**")) {
+            true => format!("a read of many is a query: `{}.from = \"{text}\"`", keys.join(".")),
+            false => error.replace("a target is", "a read is of"),
+        };
+        let path = Template::document(text, &self.vocabulary()).map_err(hint);
+        self.check(keys, path)
+    }
+
     pub(crate) fn field(&mut self, key: &str, text: &str) -> Option<FieldPath> {
-        self.refuse_expression(key, text);
-        self.check(&[key], FieldPath::parse(text))
+        self.field_at(&[key], text)
+    }
+
+    pub(crate) fn field_at(&mut self, keys: &[&str], text: &str) -> Option<FieldPath> {
+        self.refuse_expression(keys, text);
+        self.check(keys, FieldPath::parse(text))
+    }
+
+    /// Compiles a table of fields and the values that they are compared with.
+    pub(crate) fn compared(&mut self, at: &[&str], settings: &Settings) -> Vec<(FieldPath, Expr)> {
+        let mut flat = Vec::new();
+        shapes::flatten(settings, at, &mut flat);
+        let compile = |(keys, text): (Vec<&str>, String)| {
+            let name = keys[at.len()..].join(".");
+            if name.contains('{') && !name.contains('`') {
+                self.error(&keys, "an index is of one field, so this name takes no placeholder");
+            }
+            let (field, value) =
+                (self.field_at(&keys, &name), Expr::parse(&text, &self.vocabulary()));
+            field.zip(self.check(&keys, value))
+        };
+        flat.into_iter().filter_map(compile).collect()
     }
 
     /// A field to write, which may have placeholders.
     pub(crate) fn field_name(&mut self, key: &str, text: &str) -> Option<FieldName> {
-        self.refuse_expression(key, text);
+        self.refuse_expression(&[key], text);
         self.name_at(&[key], text)
     }
 
     /// Taken as a nested field, `omit = "doc.card"` would silently omit nothing.
-    fn refuse_expression(&mut self, key: &str, text: &str) {
+    fn refuse_expression(&mut self, keys: &[&str], text: &str) {
         if let Some((root @ ("doc" | "before" | "after"), rest)) = text.split_once('.') {
             let fix = format!("write `{rest}`, or put `{root}` in backticks if it is a map's name");
-            self.error(&[key], format!("`{key}` takes a field's name, not an expression; {fix}"));
+            let key = keys.join(".");
+            self.error(keys, format!("`{key}` takes a field's name, not an expression; {fix}"));
         }
     }
 

@@ -9,6 +9,7 @@ pub(super) struct Plan {
     /// Read only when a call needs them, since most tests make none that does.
     unread: Vec<String>,
     indexes: Vec<Value>,
+    composites: Vec<Value>,
     exemptions: Vec<Value>,
 }
 
@@ -20,6 +21,23 @@ impl Plan {
     pub(super) fn has(&mut self, index: &Value) -> bool {
         self.read();
         self.indexes.contains(index)
+    }
+
+    /// Whether one has the `filtered` fields in any order, and then the `ordered` ones.
+    pub(super) fn has_composite(
+        &mut self,
+        place: &Value,
+        filtered: &[Value],
+        ordered: &[Value],
+    ) -> bool {
+        self.read();
+        self.composites.iter().any(|index| {
+            let fields = index["fields"].as_array().expect("a list");
+            place.as_object().expect("a map").iter().all(|(key, value)| index[key] == *value)
+                && fields.len() == filtered.len() + ordered.len()
+                && fields.ends_with(ordered)
+                && filtered.iter().all(|field| fields.contains(field))
+        })
     }
 
     /// An exemption covers the fields of a map too, and `*` covers the collection.
@@ -45,6 +63,7 @@ impl Plan {
             let Ok(plan) = serde_json::from_slice::<Value>(&output.stdout) else { continue };
             let list = |key: &str| plan[key].as_array().expect("a list").clone();
             self.indexes.extend(list("indexes"));
+            self.composites.extend(list("compositeIndexes"));
             self.exemptions = [list("indexExemptions"), list("ttl")].concat();
         }
     }

@@ -34,32 +34,50 @@ pub(super) fn check_index(
     query: &StructuredQuery,
     settings: &mut Settings,
 ) -> Result<(), Status> {
-    let mut equalities = BTreeMap::new();
-    query.r#where.iter().for_each(|filter| collect(filter, &mut equalities));
+    let mut filters = BTreeMap::new();
+    query.r#where.iter().for_each(|filter| collect(filter, &mut filters));
     let descends = |order: &Order| order.direction() == Direction::Descending;
     let ordered: Vec<_> = query.order_by.iter().filter(|order| field(order) != NAME).collect();
     let backwards = query.order_by.last().is_some_and(descends);
     // Equalities alone are served by merging their fields' indexes.
-    let merges = ordered.is_empty() && equalities.values().all(|&is_equality| is_equality);
-    let mut fields: Vec<_> = equalities.keys().map(String::as_str).collect();
+    let merges = ordered.is_empty() && filters.values().all(|how| *how != How::Range);
+    let mut fields: Vec<_> = filters.keys().map(String::as_str).collect();
     fields.extend(ordered.iter().map(|order| field(order)));
     fields.sort_unstable();
     fields.dedup();
-    if (fields.len() > 1 && !merges)
-        || (fields.is_empty() && backwards)
-        || ordered.iter().any(|order| descends(order) != backwards)
-    {
-        let refusal = Status::failed_precondition("The query requires an index.");
-        return violation(settings, refusal, query);
-    }
-
     let collection = query.from[0].collection_id.as_str();
     let scope = if query.from[0].all_descendants { "COLLECTION_GROUP" } else { "COLLECTION" };
+    let database = parent.split('/').nth(3);
     let (order, short) = if backwards { ("DESCENDING", "DESC") } else { ("ASCENDING", "ASC") };
+    let refusal = Status::failed_precondition("The query requires an index.");
+    if (fields.is_empty() && backwards) || ordered.iter().any(|it| descends(it) != backwards) {
+        return violation(settings, refusal, query);
+    }
+    if fields.len() > 1 && !merges {
+        let column = |(field, how): (&String, &How)| match how {
+            How::Contains => Some(json!({"fieldPath": field, "arrayConfig": "CONTAINS"})),
+            How::Equals => Some(json!({"fieldPath": field, "order": "ASCENDING"})),
+            How::Range => None,
+        };
+        let filtered: Vec<_> = filters.iter().filter_map(column).collect();
+        let ordered: Vec<_> =
+            ordered.iter().map(|it| json!({"fieldPath": field(it), "order": order})).collect();
+        let place =
+            json!({"database": database, "collectionGroup": collection, "queryScope": scope});
+        return match settings.plan.has_composite(&place, &filtered, &ordered) {
+            false => violation(settings, refusal, query),
+            true if settings.indexes_built => Ok(()),
+            true => Err(Status::failed_precondition(
+                "The query requires an index. That index is currently building and cannot be used yet.",
+            )),
+        };
+    }
     for field in fields {
         let automatic = !settings.enterprise && scope == "COLLECTION";
+        let is_array = filters.get(field) == Some(&How::Contains);
+        let (order, short) = if is_array { ("CONTAINS", "CONTAINS") } else { (order, short) };
         let index = json!({
-            "database": parent.split('/').nth(3),
+            "database": database,
             "collectionGroup": collection,
             "field": field,
             "order": order,
@@ -85,25 +103,37 @@ fn field(order: &Order) -> &str {
     &order.field.as_ref().expect("an order has a field").field_path
 }
 
-/// Notes each filtered field, and whether all its filters are equalities.
-fn collect(filter: &Filter, fields: &mut BTreeMap<String, bool>) {
-    let (field, is_equality) = match filter.filter_type.as_ref().expect("a filter") {
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum How {
+    Equals,
+    Contains,
+    Range,
+}
+
+/// Notes each filtered field, and the most that is asked of it.
+fn collect(filter: &Filter, fields: &mut BTreeMap<String, How>) {
+    let (field, how) = match filter.filter_type.as_ref().expect("a filter") {
         FilterType::CompositeFilter(all) => {
             return all.filters.iter().for_each(|filter| collect(filter, fields));
         }
         FilterType::FieldFilter(filter) => {
             use field_filter::Operator::{ArrayContains, ArrayContainsAny, Equal, In};
-            let is_equality = matches!(filter.op(), Equal | In | ArrayContains | ArrayContainsAny);
-            (filter.field.as_ref().expect("a field"), is_equality)
+            let how = match filter.op() {
+                Equal | In => How::Equals,
+                ArrayContains | ArrayContainsAny => How::Contains,
+                _ => How::Range,
+            };
+            (filter.field.as_ref().expect("a field"), how)
         }
         FilterType::UnaryFilter(filter) => {
             use unary_filter::{OperandType, Operator::IsNan, Operator::IsNull};
             let OperandType::Field(field) = filter.operand_type.as_ref().expect("a field");
-            (field, matches!(filter.op(), IsNan | IsNull))
+            (field, if matches!(filter.op(), IsNan | IsNull) { How::Equals } else { How::Range })
         }
     };
     if field.field_path != NAME {
-        *fields.entry(field.field_path.clone()).or_insert(true) &= is_equality;
+        let known = fields.entry(field.field_path.clone()).or_insert(how);
+        *known = how.max(*known);
     }
 }
 

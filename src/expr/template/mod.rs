@@ -1,5 +1,8 @@
 //! Target paths with placeholders.
 
+mod link;
+mod range;
+
 use std::collections::BTreeSet;
 
 use super::{Expr, Input, Root, Scope, Types, Vocabulary, placeholder};
@@ -7,8 +10,14 @@ use crate::event::{self, BOOKKEEPING, DocPath, Name, escape_id, escape_name};
 use crate::route::{Glob, Pattern, Selection};
 use crate::value::Value;
 
+pub(crate) use link::{Link, Naming};
+pub(crate) use range::Range;
+
 /// Lists in several placeholders multiply; this bounds the memory that takes.
 const MAX_PATHS: usize = 100_000;
+/// Stand for `*` and `**` in a path that is being built. Data never gives these IDs.
+const ONE: &str = ".";
+const MANY: &str = "..";
 
 /// A path such as `users/{doc.authorId}`.
 #[derive(Clone, Debug)]
@@ -27,11 +36,14 @@ enum Part {
         odd: bool,
     },
     Expr(Expr),
+    /// `*` and `**`, in a `Range`.
+    One,
+    Many,
 }
 
 impl Template {
     pub(crate) fn document(text: &str, vocabulary: &Vocabulary) -> Result<Self, String> {
-        let template = Self::parse(text, vocabulary)?;
+        let template = Self::parse(text, vocabulary, false)?;
         if let Some(expr) = template.exprs().next().filter(|_| template.is_reference()) {
             let whole = "a placeholder that is the whole path, as `{ref(…)}` can be,";
             Types::OTHER.or(Types::LIST).admit(expr.gives, whole)?;
@@ -50,7 +62,7 @@ impl Template {
     }
 
     pub(crate) fn collection(text: &str, vocabulary: &Vocabulary) -> Result<Self, String> {
-        let template = Self::parse(text, vocabulary)?;
+        let template = Self::parse(text, vocabulary, false)?;
         match template.is_odd() {
             true if template.is_reference() => {
                 Err(format!("`{text}` would let data pick any collection; start it with a name"))
@@ -62,7 +74,7 @@ impl Template {
         }
     }
 
-    fn parse(text: &str, vocabulary: &Vocabulary) -> Result<Self, String> {
+    fn parse(text: &str, vocabulary: &Vocabulary, is_range: bool) -> Result<Self, String> {
         let trimmed = text.trim_matches('/');
         if trimmed != text {
             return Err(format!("`{text}` has a slash at its edge; did you mean `{trimmed}`?"));
@@ -76,6 +88,7 @@ impl Template {
             let length = match first {
                 '{' => placeholder::length(rest)
                     .ok_or_else(|| format!("`{text}` has an unclosed `{{`"))?,
+                '*' if is_range => rest.find(|c| c != '*').unwrap_or(rest.len()),
                 '}' | '*' => {
                     return Err(format!(
                         "`{text}` has a stray `{first}`; a placeholder is `{{name}}`"
@@ -89,6 +102,9 @@ impl Template {
             match first {
                 '/' => segments.push(Vec::new()),
                 '{' => parts.push(Part::parse(piece[1..length - 1].trim(), alone, vocabulary)?),
+                '*' if alone && length == 1 => parts.push(Part::One),
+                '*' if alone && length == 2 => parts.push(Part::Many),
+                '*' => return Err(format!("in `{text}`, `*` and `**` each take a whole segment")),
                 _ => parts.push(Part::Text(piece.to_owned())),
             }
             rest = after;
@@ -126,7 +142,11 @@ impl Template {
     }
 
     pub(crate) fn reads_fields(&self) -> bool {
-        self.exprs().any(|expr| expr.fields().next().is_some())
+        self.exprs().any(|expr| expr.fields().next().is_some() || expr.is_related())
+    }
+
+    pub(crate) fn has_wildcard(&self) -> bool {
+        self.parts().any(|part| matches!(part, Part::Wildcard(_) | Part::Segments { .. }))
     }
 
     /// Whether the path takes anything from an ID or a field, as one to a user or a post does.
@@ -137,7 +157,7 @@ impl Template {
                 || matches!(member, Some("collection" | "collectionId" | "createTime"))
         };
         self.parts().any(|part| match part {
-            Part::Text(_) => false,
+            Part::Text(_) | Part::One | Part::Many => false,
             Part::Wildcard(_) | Part::Segments { .. } => true,
             Part::Expr(expr) => !expr.inputs.iter().all(general),
         })
@@ -174,7 +194,7 @@ impl Template {
         };
         let glob = |parts: &Vec<Part>| match &parts[..] {
             [] | [Part::Text(_)] => Glob::Literal(text(parts.first())),
-            [Part::Segments { .. }] => Glob::Many,
+            [Part::Segments { .. } | Part::Many] => Glob::Many,
             _ if self.is_reference() => Glob::Many,
             _ => around(text(parts.first()), text(parts.last())),
         };
@@ -200,6 +220,29 @@ impl Template {
                 .map_err(|_| "the path names no legal document".into())
         };
         paths?.into_iter().map(parse).collect()
+    }
+
+    /// The one document that this names, if any. A reference in the place of the ID names its
+    /// document, provided that the path could.
+    pub(crate) fn one_document(&self, scope: &Scope) -> Result<Option<DocPath>, String> {
+        if let [_, .., last] = &self.segments[..]
+            && let [Part::Expr(id)] = &last[..]
+            && let reference @ Value::Reference(_) = id.eval(scope)?
+        {
+            let path = self.referenced(reference)?;
+            let mut holder = self.clone();
+            holder.segments.pop();
+            let collection = holder.one_collection(scope)?;
+            let path = DocPath::parse(&path)?;
+            return match collection.as_deref() == Some(path.collection()) {
+                true => Ok(Some(path)),
+                false => Err("the reference is to a document of another collection".into()),
+            };
+        }
+        match &self.documents(scope)?[..] {
+            [_, _, ..] => Err("a list names several documents, and a read is of one".into()),
+            found => Ok(found.first().cloned()),
+        }
     }
 
     /// The one collection that this names, if any.
@@ -231,7 +274,7 @@ impl Template {
             for part in parts {
                 ids = product(&ids, &part.texts(scope)?, |a, b| [a, b].concat())?;
             }
-            let verbatim = matches!(parts[..], [Part::Segments { .. }]);
+            let verbatim = matches!(parts[..], [Part::Segments { .. } | Part::One | Part::Many]);
             paths = product(&paths, &ids, |path, id| match (path, id) {
                 (_, "") => path.to_owned(),
                 ("", BOOKKEEPING) => id.replacen('_', "%5F", 1),
@@ -267,6 +310,8 @@ impl Part {
             Self::Text(text) => Ok([text.clone()].into()),
             Self::Wildcard(name) => Ok(wildcard(name).filter(|text| !text.is_empty()).collect()),
             Self::Segments { name, .. } => Ok(wildcard(name).collect()),
+            Self::One => Ok([ONE.to_owned()].into()),
+            Self::Many => Ok([MANY.to_owned()].into()),
             Self::Expr(expr) => items(expr.eval(scope)?).map(id_text).collect(),
         }
     }

@@ -1,6 +1,6 @@
 //! The record of which change each field of a target shows, so that a late one cannot undo it.
 //!
-//! All rules share it, since two can set one field.
+//! All rules share it, since two can set one field, and one can delete what another writes.
 
 use serde::{Deserialize, Serialize};
 
@@ -17,18 +17,18 @@ const UNKNOWN: &str = "?";
 /// Names that come from data have no end, so past this the oldest entries go.
 const MAX_BYTES: usize = 256 << 10;
 
-pub(super) fn of_target(target: &DocPath) -> DocPath {
+pub(crate) fn of_target(target: &DocPath) -> DocPath {
     DocPath::bookkeeping("writes").child(EVENTS, &hash::id([target.as_str()]))
 }
 
 /// For an item that one rule adds to an array and another removes.
-pub(super) fn of_item(target: &DocPath, field: &FieldPath, item: &Value) -> DocPath {
+pub(crate) fn of_item(target: &DocPath, field: &FieldPath, item: &Value) -> DocPath {
     let id = hash::id([target.as_str(), &field.to_string(), &item.clone().normalized().digest()]);
     DocPath::bookkeeping("writes").child(EVENTS, &id)
 }
 
 /// Where the first release kept one for all of a rule's fields.
-pub(super) fn of_first_release(cx: &Cx, target: &DocPath) -> DocPath {
+pub(crate) fn of_first_release(cx: &Cx, target: &DocPath) -> DocPath {
     let id = format!("latest-{}", hash::id([target.as_str()]));
     bookkeeping::mark_path(cx.site.route.filing.name(), &id)
 }
@@ -47,6 +47,12 @@ impl Cause {
     fn of(change: &Change) -> Self {
         let Version { time, rank } = change.version();
         Self { document: change.path().to_string(), time, rank, changed_at: change.time() }
+    }
+
+    fn raise(self, latest: &mut Option<Self>) {
+        if latest.as_ref().is_none_or(|latest| self.is_after(latest)) {
+            *latest = Some(self);
+        }
     }
 
     /// Changes to one source are ordered by version, and those to different ones by time.
@@ -80,6 +86,17 @@ struct Stored {
     /// The latest change whose entry was dropped for room.
     #[serde(skip_serializing_if = "Option::is_none")]
     forgotten: Option<Timestamp>,
+    // The rest is kept only for a target that some rule deletes.
+    /// The latest change that deletes the target, and the latest that would create it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    deleted: Option<Cause>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    wanted: Option<Cause>,
+    /// When a rule may have created it. If that was in this very commit, `making` stands in.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    made: Option<Timestamp>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    making: bool,
 }
 
 impl Stored {
@@ -102,7 +119,7 @@ impl Stored {
     }
 }
 
-pub(super) struct Mark {
+pub(crate) struct Mark {
     path: DocPath,
     stored: Stored,
     /// When it was last written, and the guard that says so.
@@ -116,15 +133,18 @@ fn digest(value: Option<&Value>) -> String {
 }
 
 impl Mark {
-    pub(super) fn read(path: DocPath, document: Option<&Document>) -> Result<Self> {
+    pub(crate) fn read(path: DocPath, document: Option<&Document>) -> Result<Self> {
         let mut stored: Stored = document.map(bookkeeping::decode).transpose()?.unwrap_or_default();
         let written = document.map(|document| document.update_time);
         stored.latest.iter_mut().for_each(|entry| entry.at = entry.at.or(written));
+        if std::mem::take(&mut stored.making) {
+            stored.made = written;
+        }
         Ok(Self { path, stored, written, guard: Guard::unchanged(document), is_changed: false })
     }
 
     /// Takes in the first release's record, for the fields that this one knows nothing of.
-    pub(super) fn inherit<'a>(
+    pub(crate) fn inherit<'a>(
         &mut self,
         old: &Document,
         fields: impl Iterator<Item = &'a FieldPath>,
@@ -146,13 +166,38 @@ impl Mark {
     }
 
     /// Whether an edit of this change would undo that of a newer one.
-    pub(super) fn outdates(&self, field: &FieldPath, adds: bool, change: &Change) -> bool {
+    pub(crate) fn outdates(&self, field: &FieldPath, adds: bool, change: &Change) -> bool {
         let cause = Cause::of(change);
         self.about(field).any(|entry| !(adds && entry.adds) && entry.cause.is_after(&cause))
+            || self.stored.deleted.as_ref().is_some_and(|deleted| deleted.is_after(&cause))
+    }
+
+    /// Whether a newer change than this has asked for the target to exist.
+    pub(crate) fn is_wanted_since(&self, change: &Change) -> bool {
+        self.stored.wanted.as_ref().is_some_and(|wanted| wanted.is_after(&Cause::of(change)))
+    }
+
+    /// Whether a rule created the document that has this create time.
+    pub(crate) fn shows_made(&self, created: Timestamp) -> bool {
+        self.stored.made == Some(created)
+    }
+
+    /// Records that the change creates the target if that is missing. `exists` is what is known.
+    pub(crate) fn record_wanted(&mut self, change: &Change, exists: Option<bool>) {
+        Cause::of(change).raise(&mut self.stored.wanted);
+        self.stored.making = exists.map_or(self.stored.made.is_none(), |exists| !exists);
+        self.is_changed = true;
+    }
+
+    /// Records that the change deletes the target, so that no older one brings it back.
+    pub(crate) fn record_deleted(&mut self, change: &Change, is_gone: bool) {
+        Cause::of(change).raise(&mut self.stored.deleted);
+        self.stored.made = self.stored.made.filter(|_| !is_gone);
+        self.is_changed = true;
     }
 
     /// Whether what `target` has in that field is what a rule left there at `since` or later.
-    pub(super) fn accounts_for(
+    pub(crate) fn accounts_for(
         &self,
         field: &FieldPath,
         target: &Document,
@@ -166,16 +211,16 @@ impl Mark {
     }
 
     /// Whether a newer change to that field may have been dropped for room.
-    pub(super) fn has_forgotten(&self, field: &FieldPath, change: &Change) -> bool {
+    pub(crate) fn has_forgotten(&self, field: &FieldPath, change: &Change) -> bool {
         self.stored.forgotten > Some(change.time()) && self.about(field).next().is_none()
     }
 
-    pub(super) fn saw_target_since(&self, time: Timestamp) -> bool {
+    pub(crate) fn saw_target_since(&self, time: Timestamp) -> bool {
         self.stored.existed && self.written >= Some(time)
     }
 
     /// Records the change as the newest for that field, and `edit` as made.
-    pub(super) fn record(
+    pub(crate) fn record(
         &mut self,
         field: &FieldPath,
         adds: bool,
@@ -200,7 +245,7 @@ impl Mark {
     }
 
     /// The write that stores what was recorded, if anything was.
-    pub(super) fn into_write(mut self, existed: bool, now: Timestamp) -> Result<Option<Write>> {
+    pub(crate) fn into_write(mut self, existed: bool, now: Timestamp) -> Result<Option<Write>> {
         if !self.is_changed {
             return Ok(None);
         }

@@ -1,0 +1,147 @@
+//! Gives jobs their turns: when a job's own write comes back as an event, and in `sweep`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
+
+use super::parked::{self, Parked};
+use super::{Delivery, Engine};
+use crate::event::Change;
+use crate::rule::job::{Job, Listed, Shift};
+use crate::rule::{Cx, Database, Outcome, Report, Route, Site, Warnings};
+use crate::{Error, Result};
+
+/// Eventarc's longest wait between two deliveries. A job that has not moved for longer has lost its
+/// event, or never had a trigger.
+const STALLED: Duration = Duration::from_secs(600);
+
+impl Engine {
+    /// For a change to a job's document.
+    pub(super) async fn take_turn(
+        self: &Arc<Self>,
+        change: &Change,
+        deadline: Instant,
+    ) -> Option<Report> {
+        let job = match Job::read(change.after()?) {
+            Ok(job) => job.filter(|job| job.parked.is_none())?,
+            Err(error) => return Some(Outcome::Retry.because(error)),
+        };
+        let database = self.databases.get(&change.database)?;
+        let turn = async {
+            // A second delivery would only race with the first.
+            let _turn = database.turns.take(change.path().as_str()).await;
+            self.work_on(&change.database, &job, Delivery::Event { deadline }).await
+        };
+        // The rule has the same deadline, and says more if it misses that.
+        let result = timeout_at(deadline + Duration::from_millis(100), turn).await;
+        let result = result.unwrap_or_else(|_| Err(Error::retry("not finished in time")));
+        let refusal = |error| {
+            tracing::warn!(rule = job.rule, outcome = "retry", "{error}");
+            Some(Report { rule: job.rule.clone(), ..Outcome::Retry.because(error) })
+        };
+        result.unwrap_or_else(refusal)
+    }
+
+    /// Does each job that has stalled, or with `all` every one, to its end. Counts those.
+    pub(super) async fn finish_stalled(
+        self: &Arc<Self>,
+        all: bool,
+        problems: &Warnings,
+    ) -> Result<u64> {
+        let mut finished = 0;
+        for (name, database) in self.databases() {
+            for Listed { job, moved_at, .. } in Job::list(&database.db).await? {
+                if job.parked.is_some() || !all && database.db.now().since(moved_at) < STALLED {
+                    continue;
+                }
+                match self.work_on(name, &job, Delivery::Sweep).await {
+                    Ok(Some(Report {
+                        outcome: Outcome::Retry | Outcome::Parked, detail, ..
+                    })) => {
+                        problems.add(format!("a job of `{}` cannot go on: {detail}", job.rule));
+                    }
+                    Ok(report) => finished += u64::from(report.is_some()),
+                    Err(error) => problems.add(format!("a job of `{}` waits: {error}", job.rule)),
+                }
+            }
+        }
+        Ok(finished)
+    }
+
+    /// `None` if the job is over, paused or another service's.
+    async fn work_on(
+        self: &Arc<Self>,
+        name: &str,
+        job: &Job,
+        delivery: Delivery<'_>,
+    ) -> Result<Option<Report>> {
+        let database = &self.databases[name];
+        let board = database.control.current().await?;
+        let author = board.generation(job.of());
+        let service = author.and_then(|author| author.service.as_deref());
+        let is_foreign = service.zip(self.starter.service()).is_some_and(|(its, own)| its != own);
+        if is_foreign || board.is_paused(&job.filing) {
+            return Ok(None);
+        }
+        let Some(change) = job.change(&database.db).await? else { return Ok(None) };
+        let is_live = author.is_some_and(|author| author.is_live_at(board.read_at));
+        let is_endless = matches!(delivery, Delivery::Sweep);
+        let found = self.heir(name, job).await?;
+        let Some((route, params)) = found.and_then(|it| Some((it, it.captures(change.path())?)))
+        else {
+            // A command cannot tell whether the rule is gone, or is another service's.
+            if is_live || is_endless && !author.is_none_or(|author| author.is_absent()) {
+                return Err(Error::retry(
+                    "this configuration lacks its rule, and another may have it",
+                ));
+            }
+            return abandon(database, job, &change).await.map(Some);
+        };
+        let may_park = !is_live || route.generation == job.generation;
+        let shift = Some(Shift { job, is_endless, may_park });
+        let (site, warnings) = (self.site(route), Warnings::default());
+        let cx = Cx { site, change: &change, params: &params, replay: false, shift, warnings };
+        let report = self.run(cx, delivery).await;
+        if report.outcome == Outcome::Parked {
+            job.park(&database.db, &route.name, &report.detail).await?;
+        }
+        Ok(Some(report))
+    }
+
+    /// The rule that goes on with the job's bookkeeping, through renames and edits.
+    async fn heir(&self, database: &str, job: &Job) -> Result<Option<&Route>> {
+        let mut routes = self.rules.routes.iter().filter(|route| route.database == database);
+        if let Some(unfiled) = routes.clone().find(|route| !route.filing.is_settled()) {
+            self.site(unfiled).preview().await?;
+        }
+        Ok(routes.find(|route| route.filing.name() == job.filing))
+    }
+}
+
+async fn abandon(database: &Database, job: &Job, change: &Change) -> Result<Report> {
+    let cause = "the rule is gone or no longer matches; restore it and replay, or cancel the job";
+    parked::store_change(&database.db, &job.rule, change, cause).await?;
+    job.park(&database.db, &job.rule, cause).await?;
+    tracing::error!(rule = job.rule, outcome = "parked", "{cause}");
+    Ok(Report { rule: job.rule.clone(), ..Outcome::Parked.because(cause) })
+}
+
+/// Also drops its parked event, if it has one.
+pub(crate) async fn cancel(database: &Database, job: &Job) -> Result {
+    job.cancel(&database.db).await?;
+    Parked::remove_id(&database.db, &job.id()).await
+}
+
+/// Fires the events of the rule's jobs again. Those that came during a pause did nothing.
+pub(super) async fn wake(site: Site<'_>) -> Result {
+    if !site.route.footprint.has_jobs {
+        return Ok(());
+    }
+    for Listed { job, .. } in Job::list(site.db()).await? {
+        if job.filing == site.route.filing.name() && job.parked.is_none() {
+            job.wake(site.db()).await?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,123 @@
+//! `read.NAME` and `item`: what an expression sees beside its own document.
+//!
+//! Evaluation does no I/O. One that comes to a read which it has not been given fails, and notes
+//! the name. Its caller fetches that and evaluates again, so nothing is read that is not needed.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use crate::base::sync::lock;
+use crate::base::text::suggest;
+use crate::event::DocPath;
+use crate::value::{Fields, Value};
+
+const SNAPSHOT: [&str; 6] = ["exists", "id", "path", "ref", "parent", "data"];
+
+/// The reads that a rule has, and its item.
+#[derive(Debug, Default)]
+pub(crate) struct Relations {
+    pub reads: BTreeMap<String, Gives>,
+    pub item: Option<Gives>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Gives {
+    Snapshot,
+    Snapshots,
+    Value,
+}
+
+impl Relations {
+    #[cfg(any(test, fuzzing))]
+    pub(crate) const NONE: &Self = &Self { reads: BTreeMap::new(), item: None };
+
+    /// Checks the names that follow `read`.
+    pub(super) fn check_read(&self, names: &[String]) -> Result<(), String> {
+        let Some((name, rest)) = names.split_first().filter(|_| !self.reads.is_empty()) else {
+            return Err(
+                "another document is named as `read.NAME = \"PATH\"`, and used by that name".into(),
+            );
+        };
+        let known = self.reads.keys().map(String::as_str);
+        let unknown = || format!("`read` has no `{name}`; {}", suggest(name, known));
+        self.reads.get(name).ok_or_else(unknown)?.check(&format!("read.{name}"), rest)
+    }
+
+    pub(super) fn check_item(&self, names: &[String]) -> Result<(), String> {
+        self.item.ok_or("`item` exists only in a rule with `each`")?.check("item", names)
+    }
+}
+
+impl Gives {
+    fn check(self, whole: &str, names: &[String]) -> Result<(), String> {
+        match (self, names) {
+            (Self::Snapshots, [_, ..]) => {
+                Err(format!("`{whole}` is a list of snapshots; use `[0]`, `.map(…)` or `.size()`"))
+            }
+            (Self::Snapshot, [name, ..]) if !SNAPSHOT.contains(&name.as_str()) => Err(format!(
+                "`{whole}` has exists, id, path, ref, parent and data; a field is `{whole}.data.{name}`"
+            )),
+            (Self::Snapshot, [parent, name, ..])
+                if parent == "parent" && name != "id" && name != "path" =>
+            {
+                Err(format!("`{whole}.parent` has only `id` and `path`; read it for the rest"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// What an expression sees of the document at `path`. It has no `data` if it is missing.
+pub(crate) fn snapshot(database: &str, path: Option<&DocPath>, data: Option<Fields>) -> Value {
+    let parent = |parent: DocPath| {
+        Value::map([("id", parent.id().into()), ("path", parent.as_str().into())])
+    };
+    Value::map([
+        ("exists", data.is_some().into()),
+        ("id", path.map(DocPath::id).into()),
+        ("path", path.map(DocPath::as_str).into()),
+        ("ref", path.map(|path| path.reference(database)).into()),
+        ("parent", path.and_then(DocPath::parent).map(parent).into()),
+        ("data", data.unwrap_or_default().into()),
+    ])
+}
+
+/// The values behind those names, as far as they are at hand.
+#[derive(Debug, Default)]
+pub(crate) struct Related {
+    /// With what `event.key` is for it.
+    pub item: Option<(Arc<Value>, String)>,
+    /// `None` for one whose path or query failed.
+    pub reads: BTreeMap<String, Option<Arc<Value>>>,
+    wanted: Mutex<Vec<String>>,
+}
+
+impl Related {
+    pub(crate) fn none() -> &'static Self {
+        static NONE: Related =
+            Related { item: None, reads: BTreeMap::new(), wanted: Mutex::new(Vec::new()) };
+        &NONE
+    }
+
+    pub(crate) fn with_item(item: Option<(Arc<Value>, String)>) -> Self {
+        Self { item, ..Self::default() }
+    }
+
+    pub(super) fn read(&self, name: &str) -> Option<&Value> {
+        self.reads.get(name)?.as_deref()
+    }
+
+    /// The error of an evaluation that came to a read which has no value.
+    pub(super) fn miss(&self, name: &str) -> String {
+        let mut wanted = lock(&self.wanted);
+        if !self.reads.contains_key(name) && wanted.iter().all(|other| other != name) {
+            wanted.push(name.to_owned());
+        }
+        format!("it needs `read.{name}`")
+    }
+
+    /// The reads that evaluations have missed since the last call.
+    pub(crate) fn take_wanted(&self) -> Vec<String> {
+        std::mem::take(&mut lock(&self.wanted))
+    }
+}

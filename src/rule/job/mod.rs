@@ -1,0 +1,303 @@
+//! Work of any size for one change. It is done in parts, and what does not fit the change's own
+//! request is stored as a job, which goes on in turns.
+
+mod items;
+mod progress;
+mod stored;
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tokio::time::Instant;
+
+use super::{Cx, Outcome, Report, duplicate};
+use crate::base::error::Fate;
+use crate::store::Conflicts;
+use crate::value::Value;
+use crate::{Error, Result};
+use items::Page;
+use progress::Progress;
+
+pub(crate) use items::{Item, Items};
+pub(crate) use progress::Receipt;
+pub(crate) use stored::{Job, Listed};
+
+/// After this the change's own request starts no further part, and nor does a turn after the next.
+/// Both leave a part time to end before the event's deadline.
+const FIRST_REQUEST: Duration = Duration::from_secs(2);
+const TURN: Duration = Duration::from_secs(4);
+/// How long a job may fail without moving before it is parked. Eventarc gives up after a day.
+const PATIENCE: Duration = Duration::from_secs(23 * 3600);
+
+/// A stretch of work that a job, and not the change's own event, has asked for.
+#[derive(Clone, Copy)]
+pub(crate) struct Shift<'a> {
+    pub job: &'a Job,
+    /// Whether it goes on to the end, whoever's turn it is.
+    pub is_endless: bool,
+    /// False while a revision may be at work that could do what this one cannot.
+    pub may_park: bool,
+}
+
+#[async_trait]
+pub(crate) trait Work: Sync {
+    /// The most items in a part, and the most that are dealt with without a job.
+    const PAGE: usize = 500;
+    /// Whether a part can be done twice with no harm, and so needs no receipt.
+    const IS_REPEATABLE: bool = false;
+    /// Whether it must finish where jobs have no trigger. The change's own event then stays
+    /// unacknowledged until its job has shown life.
+    const INSISTS: bool = false;
+
+    /// A hash of whatever in the configuration decides the items.
+    fn listing(&self) -> &str;
+
+    /// The items, and what to keep if the change alone would not give the same again.
+    async fn items(&self, cx: &Cx<'_>, kept: Option<&Value>) -> Result<(Items, Option<Value>)>;
+
+    /// Deals with the first one or more of the part's items, and commits their receipt.
+    ///
+    /// `None`, or a report of a duplicate, has the items read anew. Any other report with no commit
+    /// ends the work there.
+    async fn apply(&self, cx: &Cx<'_>, part: &mut Part<'_>) -> Result<Option<Report>>;
+}
+
+/// Items to deal with next. It is empty only if it is the last.
+pub(crate) struct Part<'a> {
+    pub items: &'a [Item],
+    page: &'a Page,
+    progress: &'a Progress,
+    taken: Option<(usize, Receipt)>,
+}
+
+impl Part<'_> {
+    /// The receipt for the first `count` items.
+    pub(crate) fn receipt(&mut self, cx: &Cx, count: usize) -> &mut Receipt {
+        &mut self.taken.insert((count, self.progress.after(self.page, count).receipt(cx))).1
+    }
+
+    /// Whether no item follows.
+    pub(crate) fn is_last(&self) -> bool {
+        self.page.after(self.items.len()).is_none()
+    }
+}
+
+impl Progress {
+    fn after(&self, page: &Page, count: usize) -> Self {
+        Self { place: page.after(count), done: self.done + count, ..self.clone() }
+    }
+}
+
+/// Does as much as this delivery should.
+pub(crate) async fn run<W: Work>(cx: &Cx<'_>, work: &W) -> Result<Report> {
+    let (start, mut conflicts) = (Instant::now(), Conflicts::default());
+    let page = W::PAGE.min(cx.db().allowance().await as usize);
+    let mut worker =
+        Worker { cx, work, start, page, size: page, cost: 0, progress: Progress::default() };
+    loop {
+        worker.progress = Progress::read(cx).await?;
+        let done = worker.progress.done;
+        let ended = match worker.others_turn().await? {
+            Some(report) => Ok(Some(report)),
+            None => worker.go_on().await,
+        };
+        match ended {
+            Ok(Some(report)) => return Ok(report),
+            Ok(None) if worker.progress.done > done => conflicts = Conflicts::default(),
+            Ok(None) => conflicts.wait().await?,
+            Err(error) => return worker.fail(error).await,
+        }
+    }
+}
+
+struct Worker<'a, W> {
+    cx: &'a Cx<'a>,
+    work: &'a W,
+    start: Instant,
+    progress: Progress,
+    /// The most items in a part, and how many the next may have. A part that fails is halved.
+    page: usize,
+    size: usize,
+    /// Of all its pages so far.
+    cost: usize,
+}
+
+impl<W: Work> Worker<'_, W> {
+    fn is_endless(&self) -> bool {
+        self.cx.replay || self.cx.shift.is_some_and(|shift| shift.is_endless)
+    }
+
+    /// The report for a delivery that has nothing left to do.
+    async fn others_turn(&self) -> Result<Option<Report>> {
+        let (progress, shift) = (&self.progress, self.cx.shift);
+        if progress.place.is_none() || shift.is_some() && progress.written.is_none() {
+            // The last release finishes a copy without knowing of its job.
+            if let Some(Shift { job, .. }) = shift {
+                job.cancel(self.cx.db()).await?;
+            }
+            return Ok(Some(duplicate()));
+        }
+        if let Some(cause) = progress.parked.as_ref().filter(|_| !self.cx.replay) {
+            return Err(Error::park(cause));
+        }
+        let is_own = match shift {
+            _ if self.is_endless() => true,
+            Some(shift) => progress.turn == shift.job.turn,
+            None => progress.turn <= i64::from(W::INSISTS),
+        };
+        Ok((!is_own).then(|| Outcome::Duplicate.because("its job has gone on since")))
+    }
+
+    /// `None` after a conflict.
+    async fn go_on(&mut self) -> Result<Option<Report>> {
+        let (cx, listing) = (self.cx, self.work.listing());
+        if self.progress.listing.replace(listing.to_owned()).is_some_and(|old| old != listing) {
+            if !W::IS_REPEATABLE {
+                return Err(Error::park(
+                    "the rule now lists other items than when this began; restore it and replay, \
+                     or cancel the job",
+                ));
+            }
+            self.progress.place = Some(Default::default());
+        }
+        let items;
+        (items, self.progress.kept) = self.work.items(cx, self.progress.kept.as_ref()).await?;
+        let mut page = Page::default();
+        while let Some(place) = self.progress.place.clone() {
+            if self.is_time_to_hand_over(page.items.is_empty()) {
+                match self.hand_over().await? {
+                    Some(_) if W::INSISTS && cx.shift.is_none() => {}
+                    other => return Ok(other),
+                }
+            }
+            if page.items.is_empty() {
+                page = items.page(cx.db(), &place, self.size).await?;
+                self.cost += page.cost;
+            }
+            let is_whole = self.progress.written.is_none() && self.progress.done == 0;
+            match self.part(&mut page).await? {
+                Step::Again => {}
+                Step::Conflict => return Ok(None),
+                Step::Done(report) if is_whole && self.progress.place.is_none() => {
+                    return Ok(Some(report));
+                }
+                Step::Done(_) => {}
+                Step::Halt(report) => {
+                    self.progress.place = None;
+                    return Ok(self.store().await?.then_some(report));
+                }
+            }
+        }
+        Ok(Some(Outcome::Applied.because(self.count())))
+    }
+
+    async fn part(&mut self, page: &mut Page) -> Result<Step> {
+        if page.items.is_empty() && page.next.is_some() {
+            self.progress.place = page.next.clone();
+            return Ok(Step::Again);
+        }
+        let items = &page.items[..page.items.len().min(self.size)];
+        let mut part = Part { items, page, progress: &self.progress, taken: None };
+        let (applied, offered) = (self.work.apply(self.cx, &mut part).await, items.len());
+        let committed = part.taken.and_then(|(count, it)| Some((count, it.committed?)));
+        let (report, count) = match (applied, committed) {
+            (Ok(Some(report)), Some((count, _))) => (report, count),
+            (Ok(Some(report)), None) if W::IS_REPEATABLE => (report, offered),
+            (Ok(Some(report)), None) if report.outcome != Outcome::Duplicate => {
+                return Ok(Step::Halt(report));
+            }
+            (Err(error), _) if error.is_retry() || offered <= 1 => return Err(error),
+            // A commit may be too large by its index entries, or fail for one item alone.
+            (refused, _) => {
+                self.size = (offered / 2).max(1);
+                return Ok(if refused.is_ok() { Step::Conflict } else { Step::Again });
+            }
+        };
+        self.progress = self.progress.after(page, count);
+        self.progress.written = committed.map(|(_, time)| time).or(self.progress.written);
+        self.size = if count < offered { 2 * count } else { 2 * self.size }.clamp(1, self.page);
+        page.drop_first(count);
+        // Repeatable work is stored at the end of a turn, and not at all if it is small.
+        let is_due = match self.progress.place {
+            None => self.progress.written.is_some(),
+            Some(_) => self.is_endless(),
+        };
+        match W::IS_REPEATABLE && is_due && !self.store().await? {
+            true => Ok(Step::Conflict),
+            false => Ok(Step::Done(report)),
+        }
+    }
+
+    fn is_time_to_hand_over(&self, between_pages: bool) -> bool {
+        let (turn, elapsed) = (self.progress.turn, self.start.elapsed());
+        match self.cx.shift {
+            _ if self.is_endless() => false,
+            None if turn > 0 => false,
+            None => elapsed > FIRST_REQUEST || between_pages && self.cost >= self.page,
+            // That tells the change's own event, which is at work too, that it may stop.
+            Some(_) if W::INSISTS && turn == 1 => true,
+            Some(_) => elapsed > TURN && self.cost > 0,
+        }
+    }
+
+    /// `None` after a conflict.
+    async fn hand_over(&mut self) -> Result<Option<Report>> {
+        let turn = self.progress.turn + 1;
+        let (job, writes) = Job::hand_over(self.cx, turn, self.progress.job.as_ref())?;
+        let next = Progress { turn, job: Some(job), ..self.progress.clone() };
+        let mut receipt = next.receipt(self.cx);
+        if !receipt.passes(self.cx, writes).await? {
+            return Ok(None);
+        }
+        self.progress = Progress { written: receipt.committed, ..next };
+        Ok(Some(Outcome::Applied.because(format!("{} so far; a job does the rest", self.count()))))
+    }
+
+    /// False after a conflict.
+    async fn store(&mut self) -> Result<bool> {
+        let mut receipt = self.progress.receipt(self.cx);
+        let passed = receipt.passes(self.cx, Vec::new()).await?;
+        self.progress.written = receipt.committed.or(self.progress.written);
+        Ok(passed)
+    }
+
+    async fn fail(&mut self, error: Error) -> Result<Report> {
+        let written = self.progress.written;
+        if self.cx.shift.is_some() {
+            let is_stuck = written.is_some_and(|at| self.cx.db().now().since(at) > PATIENCE);
+            return Err(match error.fate == Fate::Retry && is_stuck {
+                true => Error::park(format!("no progress for a day: {error}")),
+                false => error,
+            });
+        }
+        // A job's refusals slow no other event, and its position outlasts a parked event.
+        let is_for_a_job = match error.fate {
+            Fate::Transient => false,
+            Fate::Retry => error.awaits_index,
+            Fate::Park => written.is_some(),
+        };
+        if is_for_a_job
+            && !self.is_endless()
+            && self.progress.turn == 0
+            && let Ok(Some(report)) = self.hand_over().await
+            && !W::INSISTS
+        {
+            self.cx.warnings.add(error.to_string());
+            return Ok(report);
+        }
+        Err(error)
+    }
+
+    fn count(&self) -> String {
+        let done = self.progress.done;
+        format!("{done} {}", if done == 1 { "item" } else { "items" })
+    }
+}
+
+enum Step {
+    Done(Report),
+    /// Nothing has happened, and the page still holds.
+    Again,
+    Conflict,
+    Halt(Report),
+}

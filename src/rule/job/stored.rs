@@ -1,0 +1,173 @@
+//! A job: the document that keeps a change for as long as a rule is at work on it.
+//!
+//! Each write to it fires an event, which is the next turn's only cue. So nothing polls, and
+//! Eventarc stays the only queue.
+
+use serde::{Deserialize, Serialize};
+
+use super::progress::{DONE, PARKED};
+use crate::base::hash;
+use crate::event::{Attributes, Body, Change, DocPath, Document};
+use crate::rule::Cx;
+use crate::store::bookkeeping::{self, CHUNKS, Id, JOBS};
+use crate::store::{At, Db, Edit, Edits, Guard, Query, Scan, StoreError, Write, chunks};
+use crate::value::{FieldPath, Timestamp, Value};
+use crate::{Error, Result};
+
+const MAX_CAUSE_CHARS: usize = 2000;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct Job {
+    /// The rule's name, the name that it is filed under, and its hash, as of the last turn.
+    pub rule: String,
+    pub filing: String,
+    pub generation: String,
+    /// The change's key and document.
+    key: String,
+    pub document: String,
+    pub attributes: Attributes,
+    chunks: usize,
+    pub turn: i64,
+    pub started_at: Timestamp,
+    /// Why it cannot go on.
+    pub parked: Option<String>,
+    parked_as: Option<String>,
+}
+
+/// A job, and how far it has come.
+pub(crate) struct Listed {
+    pub job: Job,
+    pub done: i64,
+    pub moved_at: Timestamp,
+}
+
+impl Job {
+    /// The writes that leave the change to its job for `turn`, in place of `former`.
+    pub(super) fn hand_over(
+        cx: &Cx,
+        turn: i64,
+        former: Option<&(DocPath, usize)>,
+    ) -> Result<((DocPath, usize), Vec<Write>)> {
+        let (route, (attributes, body)) = (cx.site.route, cx.change.to_parts());
+        let mut job = Self {
+            rule: route.name.clone(),
+            filing: route.filing.name().to_owned(),
+            generation: route.generation.clone(),
+            key: cx.change.key().to_owned(),
+            document: cx.change.path().to_string(),
+            attributes,
+            chunks: former.map_or(0, |(_, chunks)| *chunks),
+            turn,
+            started_at: cx.shift.map_or_else(|| cx.db().now(), |shift| shift.job.started_at),
+            ..Self::default()
+        };
+        let (path, mut writes) = (job.path(), Vec::new());
+        // A renamed rule has another trigger, so its job moves.
+        if former.is_none_or(|(former, _)| *former != path) {
+            let body = body.encode();
+            job.chunks = chunks::count(&body);
+            writes.extend(former.iter().flat_map(|(path, chunks)| Self::removal(path, *chunks)));
+            writes.extend(chunks::split(&body, |index| chunk_path(&path, index)));
+        }
+        writes.push(Write::set(path.clone(), bookkeeping::encode(&job)?));
+        Ok(((path, job.chunks), writes))
+    }
+
+    pub(super) fn removal(path: &DocPath, chunks: usize) -> impl Iterator<Item = Write> {
+        (0..chunks).map(|index| chunk_path(path, index)).chain([path.clone()]).map(Write::delete)
+    }
+
+    pub(crate) fn is_at(path: &DocPath) -> bool {
+        path.is_bookkeeping() && path.collection_id() == JOBS
+    }
+
+    /// Refuses one whose names would lead anywhere but to its own documents.
+    pub(crate) fn read(document: &Document) -> Result<Option<Self>> {
+        let job: Self = bookkeeping::decode(document)?;
+        let is_sound = job.path() == document.path && !job.filing.contains('/');
+        Ok(is_sound.then_some(job))
+    }
+
+    pub(crate) fn path(&self) -> DocPath {
+        bookkeeping::job_path(&self.rule, &self.key)
+    }
+
+    fn progress_path(&self) -> DocPath {
+        bookkeeping::mark_path(&self.filing, &self.key)
+    }
+
+    /// What commands know it by. It is that of its parked event too.
+    pub(crate) fn id(&self) -> String {
+        hash::id([self.parked_as.as_ref().unwrap_or(&self.rule), &self.key])
+    }
+
+    pub(crate) fn of(&self) -> Id<'_> {
+        Id { rule: &self.filing, generation: &self.generation }
+    }
+
+    /// `None` once the job is over, or has moved.
+    pub(crate) async fn change(&self, db: &Db) -> Result<Option<Change>> {
+        let path = self.path();
+        let body = chunks::join(db, (0..self.chunks).map(|index| chunk_path(&path, index))).await?;
+        let change = |body: Vec<u8>| Change::new(self.attributes.clone(), Body::decode(&body)?);
+        let damaged = |cause| Error::retry(format!("`{path}` is damaged ({cause}); cancel it"));
+        body.map(change).transpose().map_err(damaged)
+    }
+
+    /// Oldest first.
+    pub(crate) async fn list(db: &Db) -> Result<Vec<Listed>> {
+        let (mut scan, mut all) = (Scan::new(Query::below(None, Some(JOBS))), Vec::new());
+        while let Some(page) = scan.next(db, &At::Now).await? {
+            for document in page.items.iter().filter(|it| it.path.is_bookkeeping()) {
+                let listed = |job| Listed { job, done: 0, moved_at: document.update_time };
+                all.extend(Self::read(document)?.map(listed));
+            }
+        }
+        for some in all.chunks_mut(100) {
+            let paths: Vec<_> = some.iter().map(|listed| listed.job.progress_path()).collect();
+            for (listed, progress) in some.iter_mut().zip(db.get_all(&paths, &At::Now).await?.items)
+            {
+                let Some(progress) = progress else { continue };
+                listed.done = progress.fields.get(DONE).and_then(Value::as_integer).unwrap_or(0);
+                listed.moved_at = listed.moved_at.max(progress.update_time);
+            }
+        }
+        all.sort_by_key(|listed| listed.job.started_at);
+        Ok(all)
+    }
+
+    /// Records the change as handled, so that no delivery takes it up again.
+    pub(crate) async fn cancel(&self, db: &Db) -> Result {
+        let fields = bookkeeping::dedup(&self.attributes.id, &self.document, db.now());
+        let writes = [Write::set(self.progress_path(), fields)].into_iter();
+        Ok(db.commit(writes.chain(Self::removal(&self.path(), self.chunks)).collect()).await?)
+    }
+
+    /// `rule` is the name under which its event has been parked.
+    pub(crate) async fn park(&self, db: &Db, rule: &str, cause: &str) -> Result {
+        let cause: String = cause.chars().take(MAX_CAUSE_CHARS).collect();
+        let cause = (FieldPath::of([PARKED]), Edit::Set(cause.into()));
+        let rule = (FieldPath::of(["parkedAs"]), Edit::Set(rule.into()));
+        edit(db, [(self.progress_path(), vec![cause.clone()]), (self.path(), vec![cause, rule])])
+            .await
+    }
+
+    /// Fires its event again.
+    pub(crate) async fn wake(&self, db: &Db) -> Result {
+        edit(db, [(self.path(), vec![(FieldPath::of(["wokenAt"]), Edit::ServerTimestamp)])]).await
+    }
+}
+
+async fn edit<const N: usize>(db: &Db, edits: [(DocPath, Edits); N]) -> Result {
+    let writes = edits.map(|(path, edits)| Write::merge(path, edits).only_if(Guard::Exists));
+    match db.commit(writes.into()).await {
+        // The job has ended meanwhile.
+        Err(StoreError::Missing) => Ok(()),
+        other => Ok(other?),
+    }
+}
+
+fn chunk_path(job: &DocPath, index: usize) -> DocPath {
+    job.child(CHUNKS, &index.to_string())
+}

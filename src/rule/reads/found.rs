@@ -1,0 +1,189 @@
+//! Fetching what reads want, and keeping it for as long as it is true enough.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex};
+
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::query::{MAX_RESULT_BYTES, MAX_RESULTS};
+use super::{Of, Reads};
+use crate::base::sync::lock;
+use crate::event::{DocPath, Document};
+use crate::expr::snapshot;
+use crate::rule::Site;
+use crate::store::At;
+use crate::value::{Fields, Timestamp, Value, size_of_fields};
+use crate::{Error, Result};
+
+/// What one batch of items may hold in memory. Past it, the batch is halved.
+const MAX_FOUND_BYTES: usize = 32 << 20;
+const MAX_RECENT_BYTES: usize = 8 << 20;
+const DOCUMENTS_PER_CALL: usize = 100;
+const CALLS_IN_FLIGHT: usize = 8;
+
+/// What a read is of, for one change.
+pub(crate) enum Want {
+    Document(DocPath),
+    Query { name: String, arguments: Value, digest: String },
+}
+
+impl Want {
+    pub(super) fn query(name: &str, arguments: Value) -> Self {
+        let digest = format!("{name} {}", arguments.digest());
+        Self::Query { name: name.to_owned(), arguments, digest }
+    }
+}
+
+/// Which state of a document will do.
+#[derive(Clone, Copy)]
+pub(crate) enum AsOf {
+    Now,
+    Exactly(Timestamp),
+    /// Any from that time on, so perhaps one that this instance has read already.
+    AtLeast(Timestamp),
+}
+
+impl AsOf {
+    pub(crate) fn at(self) -> At {
+        if let Self::Exactly(time) = self { At::Time(time) } else { At::Now }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Found {
+    documents: HashMap<DocPath, Arc<Value>>,
+    queries: HashMap<String, Arc<Value>>,
+    bytes: usize,
+}
+
+impl Found {
+    pub(super) fn get(&self, want: &Want) -> Option<Arc<Value>> {
+        match want {
+            Want::Document(path) => self.documents.get(path).cloned(),
+            Want::Query { digest, .. } => self.queries.get(digest).cloned(),
+        }
+    }
+
+    fn hold(&mut self, value: &Value) -> Result {
+        self.bytes += value.size();
+        match self.bytes <= MAX_FOUND_BYTES {
+            true => Ok(()),
+            false => Err(Error::park("the rule's reads give over 32 MiB for one change")),
+        }
+    }
+}
+
+/// Snapshots with the times at which they were read, and the bytes that they take.
+#[derive(Default)]
+pub(super) struct Recent(Mutex<(HashMap<DocPath, (Timestamp, Arc<Value>)>, usize)>);
+
+impl Recent {
+    fn get(&self, path: &DocPath, since: Timestamp) -> Option<Arc<Value>> {
+        lock(&self.0).0.get(path).filter(|(at, _)| *at >= since).map(|(_, value)| value.clone())
+    }
+
+    fn keep(&self, path: &DocPath, at: Timestamp, value: &Arc<Value>) {
+        let (all, bytes) = &mut *lock(&self.0);
+        // An entry takes far more memory than Firestore counts.
+        *bytes += 1024 + value.size();
+        if *bytes > MAX_RECENT_BYTES {
+            (*all, *bytes) = (HashMap::new(), 0);
+        } else if all.get(path).is_none_or(|(known, _)| *known < at) {
+            all.insert(path.clone(), (at, value.clone()));
+        }
+    }
+}
+
+impl Reads {
+    pub(crate) async fn fetch(
+        &self,
+        site: Site<'_>,
+        wants: Vec<Want>,
+        as_of: AsOf,
+        found: &mut Found,
+    ) -> Result {
+        let (mut paths, mut queries) = (Vec::new(), BTreeMap::new());
+        for want in wants {
+            match want {
+                Want::Document(path) => paths.push(path),
+                Want::Query { name, arguments, digest } => {
+                    _ = queries.insert(digest, (name, arguments))
+                }
+            }
+        }
+        paths.sort_unstable();
+        paths.dedup();
+        self.fetch_documents(site, paths, as_of, found).await?;
+        let run = |(digest, (name, arguments)): (String, (String, Value))| async move {
+            Ok::<_, Error>((digest, self.run_query(site, &name, &arguments).await?))
+        };
+        let mut results = stream::iter(queries).map(run).buffer_unordered(CALLS_IN_FLIGHT);
+        while let Some((digest, value)) = results.try_next().await? {
+            found.hold(&value)?;
+            found.queries.insert(digest, Arc::new(value));
+        }
+        Ok(())
+    }
+
+    async fn fetch_documents(
+        &self,
+        site: Site<'_>,
+        mut paths: Vec<DocPath>,
+        as_of: AsOf,
+        found: &mut Found,
+    ) -> Result {
+        let mut _turn = None;
+        if let AsOf::AtLeast(since) = as_of {
+            let mut is_unknown = |path: &DocPath| {
+                let known = self.recent.get(path, since);
+                known.map(|value| found.documents.insert(path.clone(), value)).is_none()
+            };
+            paths.retain(&mut is_unknown);
+            // The echoes of one commit come together, and one read does for them all.
+            if let Some(first) = paths.first() {
+                _turn = Some(site.database.turns.take(&format!("/read/{first}")).await);
+            }
+            paths.retain(is_unknown);
+        }
+        let is_followed = self.links().next().is_some();
+        for paths in paths.chunks(DOCUMENTS_PER_CALL) {
+            let read = site.db().get_all(paths, &as_of.at()).await?;
+            for (path, document) in paths.iter().zip(read.items) {
+                let data = document.map(|document| self.pruned(document.fields));
+                let value = Arc::new(snapshot(site.db().name(), Some(path), data));
+                found.hold(&value)?;
+                if is_followed {
+                    self.recent.keep(path, read.time, &value);
+                }
+                found.documents.insert(path.clone(), value);
+            }
+        }
+        Ok(())
+    }
+
+    /// Without the fields that no expression takes.
+    fn pruned(&self, mut fields: Fields) -> Fields {
+        let documents = self.all.values().filter(|read| matches!(read.of, Of::Document(..)));
+        let taken = documents.flat_map(|read| read.taken.iter().flatten());
+        fields
+            .retain(|name, _| taken.clone().any(|it| it.names().first().is_none_or(|n| n == name)));
+        fields
+    }
+
+    async fn run_query(&self, site: Site<'_>, name: &str, arguments: &Value) -> Result<Value> {
+        let Some(Of::Query(query)) = self.all.get(name).map(|read| &read.of) else {
+            return Ok(Value::Null);
+        };
+        let most = query.limit.unwrap_or(MAX_RESULTS + 1);
+        let all = query.first(site.db(), arguments, most, Some(MAX_RESULT_BYTES)).await?;
+        let bytes: usize = all.iter().map(|document| size_of_fields(&document.fields)).sum();
+        if all.len() > MAX_RESULTS as usize || bytes > MAX_RESULT_BYTES {
+            return Err(Error::park(format!(
+                "`read.{name}` finds more than 1,000 documents or 4 MiB; give it a `limit`, or use \
+                 `each` or an aggregate, which take any number"
+            )));
+        }
+        let shown = |it: Document| snapshot(site.db().name(), Some(&it.path), Some(it.fields));
+        Ok(Value::Array(all.into_iter().map(shown).collect()))
+    }
+}

@@ -1,0 +1,306 @@
+//! `read.NAME`: other documents, fetched only once an expression comes to them.
+
+mod found;
+mod query;
+mod readers;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use schemars::JsonSchema;
+use serde::de::{MapAccess, Visitor, value::MapAccessDeserializer};
+use serde::{Deserialize, Deserializer};
+
+use super::{Compiler, Site, Warnings};
+use crate::Result;
+use crate::expr::{Expr, Link, Related, Scope, Template, snapshot};
+use crate::store::Index;
+use crate::value::{FieldPath, Value};
+
+pub(crate) use found::{AsOf, Found, Want};
+pub(crate) use query::{Query, QueryKeys};
+
+/// Text in quotes, or a query.
+#[derive(JsonSchema)]
+#[serde(untagged)]
+pub(crate) enum TextOrQuery {
+    Text(String),
+    Query(QueryKeys),
+}
+
+/// By hand, since a derived one would not say what is wrong inside a query.
+impl<'de> Deserialize<'de> for TextOrQuery {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Either;
+        impl<'de> Visitor<'de> for Either {
+            type Value = TextOrQuery;
+
+            fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+                f.write_str("text in quotes, or a query such as { from = \"posts/*\" }")
+            }
+
+            fn visit_str<E>(self, text: &str) -> Result<TextOrQuery, E> {
+                Ok(TextOrQuery::Text(text.to_owned()))
+            }
+
+            fn visit_map<M: MapAccess<'de>>(self, map: M) -> Result<TextOrQuery, M::Error> {
+                QueryKeys::deserialize(MapAccessDeserializer::new(map)).map(TextOrQuery::Query)
+            }
+        }
+        deserializer.deserialize_any(Either)
+    }
+}
+
+/// All the reads of one rule.
+#[derive(Default)]
+pub(crate) struct Reads {
+    all: BTreeMap<String, Read>,
+    recent: found::Recent,
+}
+
+struct Read {
+    of: Of,
+    /// The fields that expressions take from it. The empty path is all of them.
+    /// `None` if no expression uses it.
+    taken: Option<Vec<FieldPath>>,
+}
+
+enum Of {
+    /// With the way back to its readers, in a rule that follows the documents.
+    Document(Template, Option<Link>),
+    Query(Query),
+}
+
+impl Of {
+    fn exprs(&self) -> Vec<&Expr> {
+        match self {
+            Self::Document(path, _) => path.exprs().collect(),
+            Self::Query(query) => query.exprs().collect(),
+        }
+    }
+}
+
+/// The field that the names after `read.NAME` lead to, if they lead to data.
+fn field_taken(names: &[String]) -> Option<FieldPath> {
+    match names.split_first() {
+        None => Some(FieldPath::default()),
+        Some((part, field)) => (part == "data").then(|| FieldPath::of(field)),
+    }
+}
+
+/// A list's value or a snapshot, with what `event.key` is for it.
+pub(crate) type Item = (Arc<Value>, String);
+
+impl Reads {
+    /// `follows` says that the result is kept right when the document that is read changes.
+    pub(super) fn compile(
+        compiler: &mut Compiler,
+        keys: &BTreeMap<String, TextOrQuery>,
+        follows: bool,
+    ) -> Self {
+        let mut reads = Self::default();
+        for (name, key) in keys {
+            let at = ["read", name.as_str()];
+            let of = match key {
+                _ if follows => readers::compile(compiler, &at, key),
+                TextOrQuery::Query(keys) => Query::compile(compiler, &at, keys).map(Of::Query),
+                TextOrQuery::Text(text) => {
+                    compiler.document(&at, text).map(|path| Of::Document(path, None))
+                }
+            };
+            reads.all.extend(of.map(|of| (name.clone(), Read { of, taken: None })));
+        }
+        let is_circular = |(name, read): &(&String, &Read)| {
+            reads.behind(read.of.exprs()).iter().any(|(other, _)| other == name)
+        };
+        let circular: Vec<_> =
+            reads.all.iter().filter(is_circular).map(|it| it.0.clone()).collect();
+        for name in circular {
+            compiler.error(&["read", &name], format!("`read.{name}` depends on itself"));
+        }
+        reads
+    }
+
+    /// Learns what `exprs`, which are all the rule's others, take from each read.
+    pub(crate) fn used_by<'a>(
+        mut self,
+        compiler: &mut Compiler,
+        exprs: impl IntoIterator<Item = &'a Expr>,
+    ) -> Self {
+        let exprs: Vec<_> = exprs.into_iter().collect();
+        let own = self.behind(exprs.iter().copied()).into_iter().flat_map(|(_, of)| of.exprs());
+        let take = |(name, names): (&str, &[String])| (name.to_owned(), field_taken(names));
+        let uses: Vec<_> =
+            own.chain(exprs.iter().copied()).flat_map(Expr::reads).map(take).collect();
+        for (name, field) in uses {
+            let read = self.all.get_mut(&name).into_iter();
+            read.for_each(|read| read.taken.get_or_insert_default().extend(field.clone()));
+        }
+        for (name, _) in self.all.iter().filter(|(_, read)| read.taken.is_none()) {
+            compiler.hint(&["read", name], format!("no expression uses `read.{name}`"));
+        }
+        self.all.retain(|_, read| read.taken.is_some());
+        self
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.all.is_empty()
+    }
+
+    /// Those that their paths and queries are made of.
+    pub(crate) fn exprs(&self) -> impl Iterator<Item = &Expr> {
+        self.all.values().flat_map(|read| read.of.exprs())
+    }
+
+    /// The reads that `exprs` may need, directly or through others.
+    fn behind<'a>(
+        &'a self,
+        exprs: impl IntoIterator<Item = &'a Expr>,
+    ) -> Vec<(&'a String, &'a Of)> {
+        let (mut open, mut all) = (Vec::from_iter(exprs), Vec::new());
+        while let Some(expr) = open.pop() {
+            for (name, read) in expr.reads().filter_map(|(name, _)| self.all.get_key_value(name)) {
+                if all.iter().all(|(known, _)| *known != name) {
+                    all.push((name, &read.of));
+                    open.extend(read.of.exprs());
+                }
+            }
+        }
+        all
+    }
+
+    /// `exprs`, and those of the reads that they may need.
+    pub(crate) fn with_theirs<'a>(&'a self, exprs: Vec<&'a Expr>) -> Vec<&'a Expr> {
+        let theirs = self.behind(exprs.clone()).into_iter().flat_map(|(_, of)| of.exprs());
+        theirs.chain(exprs).collect()
+    }
+
+    /// Whether two changes could give `exprs` different values, with all else the same.
+    pub(crate) fn vary_by_change(&self, exprs: Vec<&Expr>) -> bool {
+        let has_wildcard = |(_, of): &(_, &Of)| match of {
+            Of::Document(path, _) => path.has_wildcard(),
+            Of::Query(query) => query.has_wildcard(),
+        };
+        self.behind(exprs.clone()).iter().any(has_wildcard)
+            || self.with_theirs(exprs).into_iter().any(Expr::is_of_the_change)
+    }
+
+    pub(crate) fn indexes(&self) -> impl Iterator<Item = Index> {
+        self.all.values().flat_map(|read| match &read.of {
+            Of::Query(query) => query.indexes(),
+            Of::Document(..) => Vec::new(),
+        })
+    }
+
+    /// What `work` gives with the documents that are `found`, or those that it needs next.
+    /// It may be called several times, and only the warnings of the last count.
+    pub(crate) fn attempt<T>(
+        &self,
+        scope: Scope,
+        item: Option<Item>,
+        found: &Found,
+        work: impl Fn(&Scope) -> T,
+    ) -> Result<T, Vec<Want>> {
+        if self.is_empty() && item.is_none() {
+            return Ok(work(&scope));
+        }
+        let (mut related, mut told) = (Related::with_item(item), Vec::new());
+        loop {
+            let warnings = &Warnings::default();
+            let result = work(&Scope { related: &related, warnings, ..scope });
+            let (mut names, mut wants) = (related.take_wanted(), Vec::new());
+            if names.is_empty() {
+                told.into_iter().chain(warnings.take()).for_each(|it| scope.warnings.add(it));
+                return Ok(result);
+            }
+            while let Some(name) = names.pop() {
+                let warnings = &Warnings::default();
+                let want = self.want(&name, &Scope { related: &related, warnings, ..scope });
+                let needed_first = related.take_wanted();
+                if !needed_first.is_empty() {
+                    names.extend(needed_first);
+                    continue;
+                }
+                let value = match warnings.check(format_args!("read.{name}"), want) {
+                    None => None,
+                    Some(None) => Some(Arc::new(snapshot(scope.database, None, None))),
+                    Some(Some(want)) => match found.get(&want) {
+                        None => {
+                            wants.push(want);
+                            continue;
+                        }
+                        value => value,
+                    },
+                };
+                told.extend(warnings.take());
+                related.reads.insert(name, value);
+            }
+            if !wants.is_empty() {
+                return Err(wants);
+            }
+        }
+    }
+
+    /// `None` for a path that names no document.
+    fn want(&self, name: &str, scope: &Scope) -> Result<Option<Want>, String> {
+        Ok(match &self.all.get(name).ok_or("there is no such read")?.of {
+            Of::Query(query) => Some(Want::query(name, query.arguments(scope)?)),
+            Of::Document(path, link) => {
+                let path = path.one_document(scope)?;
+                if let Some((link, path)) = link.as_ref().zip(path.as_ref()) {
+                    readers::check_findable(link, path, scope)?;
+                }
+                path.map(Want::Document)
+            }
+        })
+    }
+
+    /// What `work` gives in each of `scopes`. One call fetches for many, and each document once.
+    pub(crate) async fn resolve_all<T>(
+        &self,
+        site: Site<'_>,
+        scopes: &[Scope<'_>],
+        as_of: AsOf,
+        work: impl Fn(&Scope) -> T,
+    ) -> Result<Vec<T>> {
+        let (mut done, mut found) = (Vec::new(), Found::default());
+        while done.len() < scopes.len() {
+            let mut wants = Vec::new();
+            for scope in &scopes[done.len()..] {
+                match self.attempt(*scope, None, &found, &work) {
+                    Ok(result) if wants.is_empty() => done.push(result),
+                    Ok(_) => {}
+                    Err(more) => wants.extend(more),
+                }
+            }
+            match self.fetch(site, wants, as_of, &mut found).await {
+                // They do not fit in memory together.
+                Err(error) if !error.is_retry() => {
+                    for scope in &scopes[done.len()..] {
+                        done.push(self.resolve(site, *scope, as_of, &work).await?);
+                    }
+                }
+                other => other?,
+            }
+        }
+        Ok(done)
+    }
+
+    /// What `work` gives, once all that it needs has been fetched.
+    pub(crate) async fn resolve<T>(
+        &self,
+        site: Site<'_>,
+        scope: Scope<'_>,
+        as_of: AsOf,
+        work: impl Fn(&Scope) -> T,
+    ) -> Result<T> {
+        let mut found = Found::default();
+        loop {
+            let wants = match self.attempt(scope, None, &found, &work) {
+                Ok(result) => return Ok(result),
+                Err(wants) => wants,
+            };
+            self.fetch(site, wants, as_of, &mut found).await?;
+        }
+    }
+}
