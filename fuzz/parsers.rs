@@ -10,6 +10,7 @@ static CHECK: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("PARSER
     Ok("request") => fuzz::request,
     Ok("pattern") => fuzz::pattern,
     Ok("template") => fuzz::template,
+    Ok("range") => fuzz::range,
     Ok("expression") => fuzz::expression,
     Ok("field_name") => fuzz::field_name,
     Ok("field_path") => fuzz::field_path,

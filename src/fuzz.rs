@@ -3,7 +3,9 @@
 use axum::http::{HeaderMap, HeaderValue};
 
 use crate::event::{Body, DocPath, Document};
-use crate::expr::{Expr, FieldName, Related, Relations, Scope, Template, Types, Vars, Vocabulary};
+use crate::expr::{
+    Expr, FieldName, Link, Range, Related, Relations, Scope, Template, Types, Vars, Vocabulary,
+};
 use crate::route::{Pattern, Selection};
 use crate::value::json::Form;
 use crate::value::{FieldPath, Timestamp, Value, fields};
@@ -81,6 +83,26 @@ pub fn template(input: &[u8]) {
         let Ok(template) = Template::document(text, vocabulary) else { return };
         for path in template.documents(scope).unwrap_or_default() {
             assert!(template.pattern().matches(&path), "{path}");
+            // Taken backwards, a path gives keys for just the fields that are indexed for that.
+            if let Ok(link) = Link::new(&template)
+                && let Some(naming) = link.naming(&path, scope.database)
+            {
+                assert!(naming.keys.iter().map(|(field, _)| field).eq(&link.fields()), "{path}");
+            }
+        }
+    });
+}
+
+/// A query's `from` and some data, a line each: data adds no wildcard, and leaves none of the rest.
+pub fn range(input: &[u8]) {
+    with_data(input, |text, vocabulary, scope| {
+        let Ok(range) = Range::parse(text, vocabulary) else { return };
+        let wildcards =
+            |pattern: &Pattern| pattern.globs().filter(|it| it.literal().is_none()).count();
+        for pattern in range.paths(scope).unwrap_or_default().iter().map(|it| Range::pattern_of(it))
+        {
+            assert_eq!(wildcards(&pattern), wildcards(&range.sample("x")), "{pattern}");
+            assert!(range.pattern().covers(&pattern), "{pattern}");
         }
     });
 }
@@ -186,6 +208,15 @@ mod tests {
     }
 
     #[test]
+    fn mangled_ranges_keep_data_in_its_place() {
+        mutate(
+            super::range,
+            &[b"t/{doc.x}/**\n**", b"*/{id}/{rest}/u-{doc.list}/*\n*,..,/,"],
+            1000,
+        );
+    }
+
+    #[test]
     fn a_targets_own_text_may_be_escaped_along_with_data() {
         for input in
             ["t/{doc.x}%\na/b", "t/_{doc.x}\n_a__", "t/{doc.x}.\n.", "_after{doc.x}/1\nwrite"]
@@ -227,5 +258,10 @@ mod tests {
     #[test]
     fn mangled_configurations_get_their_errors() {
         mutate(super::config, &[include_bytes!("../config/afterwrite.toml")], 300);
+        let relations: [&[u8]; 2] = [
+            b"[delete.a]\nsource = 'a/{b=**}'\nread.c = '{b}'\neach = { from = '**/d/*', equals.e = 'read.c.id' }",
+            b"[mirror.a]\nsource = 'a/{b}/c/*'\nread.c = 'd/{b}/e/x{doc.f.id}'\ntarget = 'g/{read.c.data.h}'",
+        ];
+        mutate(super::config, &relations, 300);
     }
 }

@@ -44,11 +44,7 @@ impl Contender {
             Self::Batch => "batch",
             Self::Transaction => "transaction",
         };
-        app.program("node", &[&format!("{PEER}/serve.js")])
-            .env("FUNCTION_TARGET", handler)
-            .env("GCLOUD_PROJECT", &project.id)
-            .env("METADATA_SERVER_DETECTION", "none")
-            .env("NODE_ENV", "production")
+        peer(app, project, handler)
     }
 
     /// Starts an instance in a new project, with `latency` added to its round trips.
@@ -57,6 +53,15 @@ impl Contender {
         let (app, proxy) = slowed(self.app(&project), &project, latency).await;
         Entrant { contender: self, service: app.serve().await, project, proxy }
     }
+}
+
+/// Runs one of the Node functions in the binary's place.
+pub(crate) fn peer(app: App, project: &Project, function: &str) -> App {
+    app.program("node", &[&format!("{PEER}/serve.js")])
+        .env("FUNCTION_TARGET", function)
+        .env("GCLOUD_PROJECT", &project.id)
+        .env("METADATA_SERVER_DETECTION", "none")
+        .env("NODE_ENV", "production")
 }
 
 /// A contender that is running.

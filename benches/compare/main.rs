@@ -11,6 +11,7 @@ mod contender;
 mod latency;
 mod load;
 mod ratings;
+mod relations;
 mod scale;
 mod throughput;
 
@@ -57,6 +58,8 @@ enum Scenario {
     Growth,
     /// A backfill during continuous writes
     Backfill,
+    /// A renamed author and a deleted tree, with 10,000 documents each
+    Relations,
 }
 
 /// What the scenarios share.
@@ -98,7 +101,8 @@ async fn run(args: Args) -> Result<(), String> {
         [] => Scenario::value_variants(),
         chosen => chosen,
     };
-    if scenarios.iter().any(|scenario| matches!(scenario, Startup | Throughput | Lone)) {
+    if scenarios.iter().any(|scenario| matches!(scenario, Startup | Throughput | Lone | Relations))
+    {
         Contender::check_peer_installed()?;
     }
     let bench = Bench { emulator: Emulator::start(&[])?, quick: args.quick };
@@ -123,6 +127,7 @@ async fn run(args: Args) -> Result<(), String> {
             Instances => scale::instances(&bench).await,
             Growth => scale::growth(&bench).await,
             Backfill => backfill::measure(&bench).await,
+            Relations => relations::measure(&bench).await,
         }
     }
     Ok(())

@@ -6,8 +6,9 @@ process.env.METADATA_SERVER_DETECTION = "none";
 
 const { cloudEvent } = require("@google-cloud/functions-framework");
 const { getTestServer } = require("@google-cloud/functions-framework/testing");
-const { batch, transaction } = require("./index.js");
+const handlers = { ...require("./index.js"), ...require("./relations.js") };
 
-cloudEvent("batch", /** @type {(event: unknown) => unknown} */ (batch));
-cloudEvent("transaction", /** @type {(event: unknown) => unknown} */ (transaction));
+for (const [name, handler] of Object.entries(handlers)) {
+  cloudEvent(name, /** @type {(event: unknown) => unknown} */ (handler));
+}
 getTestServer(process.env.FUNCTION_TARGET ?? "batch").listen(Number(process.env.PORT), "127.0.0.1");

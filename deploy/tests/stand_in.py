@@ -192,10 +192,17 @@ def firestore(call: Call, state: Json, name: str, project: str) -> object:
             index = {
                 "queryScope": flags["query-scope"].upper().replace("-", "_"),
                 "fields": [
-                    {"fieldPath": c["field-path"], "order": c["order"].upper()} for c in columns
+                    {"fieldPath": c["field-path"], "order": c["order"].upper()}
+                    if "order" in c
+                    else {"fieldPath": c["field-path"], "arrayConfig": c["array-config"].upper()}
+                    for c in columns
                 ],
                 "state": "READY",
             }
+            # Firestore ends every index with the name.
+            if columns[-1]["field-path"] != "__name__":
+                last = columns[-1].get("order", "ascending").upper()
+                index["fields"] = [*index["fields"], {"fieldPath": "__name__", "order": last}]
             create(state["indexes"], f"{group}/indexes/{len(state['indexes'])}", index)
         case "fields ttls list":
             return under(state["ttl"], database)

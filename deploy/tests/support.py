@@ -42,6 +42,17 @@ source = "orders/*"
 target = "stats/orders"
 fields.highest = "max(doc.price)"
 """
+RELATIONS = """
+[delete.likes]
+source = "users/{uid}"
+each = { from = "**/likes/*", contains.by = "params.uid" }
+
+[write.latest]
+source = "teams/{team}"
+on = "created"
+read.last = { from = "games/*", contains.teams = "params.team", order_by = "-at", limit = 1 }
+set.last = "read.last.map(game, game.id)"
+"""
 
 
 def account(job: str) -> str:

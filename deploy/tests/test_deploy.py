@@ -12,6 +12,7 @@ from support import (
     COUNTER,
     EVERYTHING,
     OTHER,
+    RELATIONS,
     REPOSITORY,
     WRITTEN,
     Deployment,
@@ -110,6 +111,23 @@ class FirstRun(Deployment):
         wanted = {("offers", "COLLECTION_GROUP", "ASCENDING")}
         self.assertEqual(made, wanted | {("_afterwrite_members", "COLLECTION", "DESCENDING")})
         self.assertEqual(changes(self.deploy()), [])
+
+    def test_relations_get_their_indexes_a_trigger_for_their_jobs_and_a_sweep(self) -> None:
+        self.use(RELATIONS)
+        by_name = {"fieldPath": "__name__", "order": "DESCENDING"}
+        teams = {"fieldPath": "teams", "arrayConfig": "CONTAINS"}
+        games = [teams, {"fieldPath": "at", "order": "DESCENDING"}, by_name]
+        likes = [teams | {"fieldPath": "by"}, by_name | {"order": "ASCENDING"}]
+        for edition, wanted in (("STANDARD", [games]), ("ENTERPRISE", [games, likes])):
+            self.project["databases"]["(default)"]["databaseEdition"] = edition
+            self.deploy()
+            self.assertEqual([each["fields"] for each in self.project["indexes"].values()], wanted)
+            self.assertEqual(changes(self.deploy()), [])
+        (by,) = (each for name, each in self.project["fields"].items() if name.endswith("/by"))
+        added = by["indexConfig"]["indexes"][3:]
+        self.assertEqual(added, [{"queryScope": "COLLECTION_GROUP", "fields": likes[:1]}])
+        self.assertIn("_afterwrite/jobs.likes/_afterwrite_jobs/*", str(self.project["triggers"]))
+        self.assertEqual(len(self.project["schedules"]), 1)
 
     def test_it_shows_the_plan_and_asks(self) -> None:
         for answer, status in (("", 2), ("\n", 1), ("no\n", 1)):

@@ -7,7 +7,7 @@ import shutil
 from pathlib import Path
 
 from stand_in import Json
-from support import BINARY, COUNTER, EVERYTHING, LOCATIONS, REPOSITORY, Sandbox
+from support import BINARY, COUNTER, EVERYTHING, LOCATIONS, RELATIONS, REPOSITORY, Sandbox
 
 PLUGINS = Path(os.environ.get("TERRAFORM_PLUGINS", REPOSITORY / "target/tools/provider/plugins"))
 LAST_RELEASES_KEYS = ("triggers", "databases", "ttl", "indexExemptions", "sweep", "claims")
@@ -97,6 +97,26 @@ class Module(Sandbox):
             [(each["collection"], [f["field_path"] for f in each["fields"]]) for each in indexes],
             [(each["collectionGroup"], [each["field"], "__name__"]) for each in needs["indexes"]],
         )
+
+    def test_relations_get_their_indexes_and_a_trigger_for_their_jobs(self) -> None:
+        def columns(address: str) -> list[list[tuple[str, str]]]:
+            return [
+                [(f["field_path"], f["order"] or f["array_config"]) for f in each["fields"]]
+                for each in self.resources(address)
+            ]
+
+        self.plan(self.needs(RELATIONS), field_indexes=True)
+        games = [("teams", "CONTAINS"), ("at", "DESCENDING"), ("__name__", "DESCENDING")]
+        self.assertEqual(columns("google_firestore_index.composite"), [games])
+        (by,) = (each["triggers_replace"] for each in self.resources("terraform_data.queried"))
+        added = json.loads(by["body"])["indexConfig"]["indexes"][3]
+        self.assertEqual(added["fields"], [{"fieldPath": "by", "arrayConfig": "CONTAINS"}])
+        self.assertIn("jobs.likes", str(self.resources("google_eventarc_trigger.trigger")))
+
+        self.plan(self.needs(RELATIONS), enterprise_databases=["(default)"])
+        self.assertEqual(columns("google_firestore_index.composite"), [games])
+        likes = [("by", "CONTAINS"), ("__name__", "ASCENDING")]
+        self.assertEqual(columns("google_firestore_index.enterprise"), [likes])
 
     def test_alerts_go_to_addresses_and_channels(self) -> None:
         self.plan(

@@ -115,7 +115,8 @@ impl Change {
             create_time: Some(document.create_time),
             update_time: self.timed.then_some(document.update_time),
         };
-        let attributes = Attributes { time: Some(self.time()), ..self.attributes.clone() };
+        let sent = self.attributes.time.filter(|_| self.after().is_none());
+        let attributes = Attributes { time: sent.or(Some(self.time())), ..self.attributes.clone() };
         (attributes, Body { value: self.after().map(side), old_value: self.before().map(side) })
     }
 }

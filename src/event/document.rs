@@ -15,7 +15,18 @@ pub struct Document {
     pub(crate) update_time: Timestamp,
 }
 
+/// When a document was created, and when last written.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Life {
+    pub created: Timestamp,
+    pub updated: Timestamp,
+}
+
 impl Document {
+    pub(crate) fn life(&self) -> Life {
+        Life { created: self.create_time, updated: self.update_time }
+    }
+
     /// Its path, such as `users/ada`.
     pub fn path(&self) -> &str {
         self.path.as_str()

@@ -17,6 +17,7 @@ use crate::value::{self, FieldPath, Fields, Timestamp};
 pub(crate) use body::Body;
 pub(crate) use cloud::{Attributes, TYPE_PREFIX};
 pub use document::Document;
+pub(crate) use document::Life;
 pub use path::escape_id;
 pub(crate) use path::{BOOKKEEPING, DocPath, Name, count_ids, escape_name, id_problem};
 pub(crate) use size::parse_json;

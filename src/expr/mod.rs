@@ -29,7 +29,7 @@ use scope::{Input, Root, Way};
 
 pub(crate) use choice::Choice;
 pub(crate) use name::{FieldName, KEYS, MAX_COMPUTED_FIELDS, key};
-pub(crate) use related::{Gives, Related, Relations, snapshot};
+pub(crate) use related::{Fetched, Gives, Related, Relations, snapshot};
 pub(crate) use scope::{Scope, Vocabulary};
 pub(crate) use shape::Syntax;
 pub(crate) use template::{Link, Naming, Range, Template};

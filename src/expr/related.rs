@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 
 use crate::base::sync::lock;
 use crate::base::text::suggest;
-use crate::event::DocPath;
+use crate::event::{DocPath, Life};
 use crate::value::{Fields, Value};
 
 const SNAPSHOT: [&str; 6] = ["exists", "id", "path", "ref", "parent", "data"];
@@ -82,13 +82,21 @@ pub(crate) fn snapshot(database: &str, path: Option<&DocPath>, data: Option<Fiel
     ])
 }
 
+/// What one read gave.
+#[derive(Debug)]
+pub(crate) struct Fetched {
+    pub value: Value,
+    /// The documents that this is of, as they were then.
+    pub documents: Vec<(DocPath, Option<Life>)>,
+}
+
 /// The values behind those names, as far as they are at hand.
 #[derive(Debug, Default)]
 pub(crate) struct Related {
     /// With what `event.key` is for it.
     pub item: Option<(Arc<Value>, String)>,
     /// `None` for one whose path or query failed.
-    pub reads: BTreeMap<String, Option<Arc<Value>>>,
+    pub reads: BTreeMap<String, Option<Arc<Fetched>>>,
     wanted: Mutex<Vec<String>>,
 }
 
@@ -104,7 +112,13 @@ impl Related {
     }
 
     pub(super) fn read(&self, name: &str) -> Option<&Value> {
-        self.reads.get(name)?.as_deref()
+        Some(&self.reads.get(name)?.as_ref()?.value)
+    }
+
+    /// How a read has seen that document, if one has.
+    pub(crate) fn seen(&self, path: &DocPath) -> Option<Option<Life>> {
+        let mut all = self.reads.values().flatten().flat_map(|read| &read.documents);
+        all.find(|(read, _)| read == path).map(|(_, life)| *life)
     }
 
     /// The error of an evaluation that came to a read which has no value.

@@ -20,7 +20,7 @@ use crate::{Error, Result};
 /// async fn anonymise(event: Event, batch: Batch, tx: Tx) -> Result {
 ///     let reviews = Query::collection("reviews").filter("author", Operator::Eq, event.path);
 ///     for review in batch.of(reviews)? {
-///         tx.update(review.path(), Update::new().delete("author"))?;
+///         tx.update(review.path(), Update::new().delete_field("author"))?;
 ///     }
 ///     Ok(())
 /// }

@@ -195,7 +195,7 @@ impl Work for Batches<'_> {
     async fn apply(&self, cx: &Cx<'_>, part: &mut Part<'_>) -> Result<Option<Report>> {
         let documents: Vec<_> = part.items.iter().filter_map(Item::document).cloned().collect();
         let batch = Batch::new(self.sought.clone(), documents.clone(), part.is_last());
-        let receipt = part.receipt(cx, documents.len());
+        let receipt = part.receipt(cx, documents.len())?;
         let (log, result) = self.handler.call(cx, &batch, receipt.guard()).await?;
         Ok(match commit::finish(cx, log, result, receipt, Some(&documents)).await? {
             Attempt::Done(report) => Some(report),

@@ -87,7 +87,7 @@ impl Work for Copying<'_> {
         let writes = absent.map(|((path, original), _)| {
             Write::set(path, original.fields.clone()).only_if(Guard::Missing)
         });
-        let passed = part.receipt(cx, part.items.len()).passes(cx, writes.collect()).await?;
+        let passed = part.receipt(cx, part.items.len())?.passes(cx, writes.collect()).await?;
         Ok(passed.then(|| Outcome::Applied.because(&self.to)))
     }
 }

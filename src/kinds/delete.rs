@@ -6,8 +6,7 @@ use async_trait::async_trait;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::Result;
-use crate::event::{DocPath, Document, Kind};
+use crate::event::{DocPath, Document, Kind, Life};
 use crate::expr::{Expr, Scope, Template};
 use crate::route::Selection;
 use crate::rule::job::Receipt;
@@ -18,6 +17,7 @@ use crate::rule::{
 };
 use crate::store::{At, Guard, Write};
 use crate::value::Timestamp;
+use crate::{Error, Result};
 
 /// Deletes a document, the results of a query or a whole subtree, once per change.
 #[derive(Default, Deserialize, JsonSchema)]
@@ -45,7 +45,7 @@ impl Spec for DeleteSpec {
         let occasion = occasion.with_each(compiler, self.each.as_ref());
         if is_of_source && occasion.is_only_for(Kind::Deleted) {
             compiler.error(&["on"], "with neither `target` nor `each` this deletes the source, so give `on`: \"created\" or \"updated\"");
-        } else if matches!(self.each, Some(TextOrQuery::Text(_))) && self.target.is_none() {
+        } else if occasion.has_a_list() && self.target.is_none() {
             compiler.error(
                 &["each"],
                 "the items of a list are no documents; add a `target`, such as \"tags/{item}\"",
@@ -62,29 +62,29 @@ struct Delete {
     target: Option<Template>,
 }
 
-/// When a document was created, and when last written.
-#[derive(Clone, Copy)]
-struct Life {
-    created: Timestamp,
-    updated: Timestamp,
-}
+/// How many targets one change, or one item, may name.
+const MAX_NAMED: usize = 1000;
 
-impl Life {
-    fn of(document: &Document) -> Self {
-        Self { created: document.create_time, updated: document.update_time }
-    }
-}
+struct Doomed(Vec<Target>);
 
-/// Each is deleted only as a query has seen it, if one has: changed, it may no longer match.
-struct Doomed(Vec<(DocPath, Option<Life>)>);
+struct Target {
+    path: DocPath,
+    /// How a query or a read has seen it. Changed since, it may no longer match.
+    seen: Option<Life>,
+    is_item: bool,
+}
 
 impl Planned for Doomed {
     fn targets(&self) -> impl Iterator<Item = &DocPath> {
-        self.0.iter().map(|(path, _)| path)
+        self.0.iter().map(|target| &target.path)
     }
 
     fn size(&self) -> usize {
         self.targets().map(|path| Write::delete(path.clone()).size()).sum()
+    }
+
+    fn unseen(&self) -> usize {
+        self.0.iter().filter(|target| !target.is_item).count()
     }
 }
 
@@ -116,8 +116,11 @@ impl ActOnEach for Delete {
         };
         let source = cx.change.path();
         let doomed = |path: DocPath| {
-            let seen = item.filter(|item| item.path == path).map(Life::of);
-            (path != *source || cx.change.kind() != Kind::Deleted).then_some((path, seen))
+            let item = item.filter(|item| item.path == path).map(Document::life);
+            let seen = item.map(Some).or(scope.related.seen(&path));
+            let is_gone =
+                matches!(seen, Some(None)) || path == *source && cx.change.after().is_none();
+            (!is_gone).then(|| Target { path, seen: seen.flatten(), is_item: item.is_some() })
         };
         match paths.into_iter().filter_map(doomed).collect::<Vec<_>>() {
             all if all.is_empty() => {
@@ -133,38 +136,38 @@ impl ActOnEach for Delete {
         planned: &[Doomed],
         receipt: &mut Receipt,
     ) -> Result<Option<Report>> {
+        if planned.iter().any(|doomed| doomed.unseen() > MAX_NAMED) {
+            return Err(Error::park(
+                "`target` names more than 1,000 documents; `each` takes any number",
+            ));
+        }
         let (source, is_cascade) = (cx.change.path(), cx.change.kind() == Kind::Deleted);
         let all = || planned.iter().flat_map(|doomed| &doomed.0);
         let board = cx.site.database.control.current().await?;
         // Only where a `write` could come in the wrong order with this.
         let writers = board.claims_since(Timestamp::default()).filter(|claim| claim.how.is_once());
         let is_marked = |path: &DocPath| writers.clone().any(|claim| claim.place.contains(path));
-        let marks =
-            all().filter(|(path, _)| is_marked(path)).map(|(path, _)| mark::of_target(path));
-        let unseen = all().filter(|(path, seen)| seen.is_none() || path == source);
-        let paths = unseen.map(|(path, _)| path.clone()).chain(marks);
-        let paths: Vec<_> = paths.chain(is_cascade.then(|| source.clone())).collect();
+        let marks = all().filter(|it| is_marked(&it.path)).map(|it| mark::of_target(&it.path));
+        let named = all().filter(|it| !it.is_item || it.path == *source).map(|it| it.path.clone());
+        let paths: Vec<_> = named.chain(marks).chain(is_cascade.then(|| source.clone())).collect();
         let found = cx.db().get_all(&paths, &At::Now).await?.items.into_iter().flatten();
-        let found: HashMap<_, _> =
-            found.map(|document| (document.path.clone(), document)).collect();
+        let found: HashMap<_, _> = found.map(|it| (it.path.clone(), it)).collect();
 
-        if is_cascade {
-            if found.contains_key(source) {
-                return Ok(Some(Outcome::Stale.because("the document has been created anew")));
-            }
-            receipt.require_missing(source);
-        } else if cx.is_long_outdated().await? {
+        if is_cascade && found.contains_key(source) {
+            return Ok(Some(Outcome::Stale.because("the document has been created anew")));
+        } else if !is_cascade && cx.is_long_outdated().await? {
             return Ok(Some(Outcome::Stale.because("the document has changed since")));
         }
+        receipt.require(source, is_cascade.then_some(false));
         let (mut writes, mut deleted, mut spared) = (Vec::new(), Vec::new(), Vec::new());
-        for (path, seen) in all() {
-            let mark_path = mark::of_target(path);
+        for Target { path, seen, .. } in all() {
+            let (mark_path, now) = (mark::of_target(path), found.get(path));
             let mut mark = Mark::read(mark_path.clone(), found.get(&mark_path))?;
-            let life = seen.or(found.get(path).map(Life::of));
-            let is_newer = match (life, found.get(path)) {
-                (_, Some(now)) if path == source => is_edited_since(cx, now, &mark).await?,
-                (Some(life), _) => is_newer(cx, life, &mark),
-                (None, _) => false,
+            let life = seen.or(now.map(Document::life));
+            let is_newer = match now {
+                _ if life.is_some_and(|life| is_made_since(cx, life, &mark)) => true,
+                Some(now) => is_edited_since(cx, now, &mark).await?,
+                None => false,
             };
             match life {
                 Some(_) if is_newer => spared.push(path),
@@ -175,7 +178,7 @@ impl ActOnEach for Delete {
                 }
                 None => {}
             }
-            if is_marked(path) && !cx.is_sample() {
+            if is_marked(path) && cx.change.timed {
                 mark.record_deleted(cx.change, !is_newer);
                 writes.extend(mark.into_write(is_newer, cx.db().now())?);
             }
@@ -196,19 +199,34 @@ impl ActOnEach for Delete {
 }
 
 /// Whether the document would be there had this change been applied at once.
-fn is_newer(cx: &Cx, life: Life, mark: &Mark) -> bool {
-    let is_made_since = life.created > cx.change.latest_time() && !mark.shows_made(life.created);
-    !cx.is_sample() && (is_made_since || mark.is_wanted_since(cx.change))
+fn is_made_since(cx: &Cx, life: Life, mark: &Mark) -> bool {
+    let is_new = life.created > cx.change.latest_time() && !mark.shows_made(life.created);
+    cx.change.timed && (is_new || mark.is_wanted_since(cx.change))
 }
 
-/// Whether anyone but a rule has written the source since the change.
+/// Whether anyone but a rule has written the document since the change, or may have.
 async fn is_edited_since(cx: &Cx<'_>, now: &Document, mark: &Mark) -> Result<bool> {
-    let (then, time) = (cx.change.document(), cx.change.time());
-    let difference = Difference::between(Some(then), now);
-    if !cx.is_sample() && (now.create_time != then.create_time || difference.fields().is_empty()) {
-        return Ok(now.update_time != then.update_time);
+    let (change, time) = (cx.change, cx.change.latest_time());
+    let is_source = now.path == *change.path();
+    // An event without times says only what its own document holds.
+    if change.timed && now.update_time <= time || !change.timed && !is_source {
+        return Ok(false);
     }
-    let difference = difference.without(|field| mark.accounts_for(field, now, time));
+    let then = match is_source {
+        true => Some(change.document().clone()),
+        false => match cx.db().recall(std::slice::from_ref(&now.path), time).await? {
+            Some(mut then) => then.pop().flatten(),
+            None => return Ok(true),
+        },
+    };
+    let difference = Difference::between(then.as_ref(), now);
+    if change.timed && difference.fields().is_empty() && !mark.saw_target_since(time) {
+        // It was changed, and changed back.
+        return Ok(true);
+    }
+    let difference = difference.without(|field| mark.accounts_for(field, now, change.time()));
     let is_a_rules = |how: How| how.is_kept() || how.is_stamp();
-    Ok(!cx.site.rules_made(&difference, time, is_a_rules).await?)
+    let board = cx.site.database.control.current().await?;
+    let claims = board.claims_since(change.time()).filter(|claim| is_a_rules(claim.how));
+    Ok(!difference.is_explained_by(claims))
 }

@@ -98,7 +98,7 @@ impl<'a> Cx<'a> {
 
     /// Whether the source has changed since, and so long ago that the mark of that may have expired.
     pub(crate) async fn is_long_outdated(&self) -> Result<bool> {
-        if self.is_sample() || self.db().now().since(self.change.time()) < RETENTION {
+        if !self.change.timed || self.db().now().since(self.change.time()) < RETENTION {
             return Ok(false);
         }
         let current = self.db().get(self.change.path()).await?;

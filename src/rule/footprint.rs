@@ -42,6 +42,8 @@ pub(crate) struct Effect {
     pub fields: Vec<Written>,
     pub creates: Creates,
     pub deletes: bool,
+    /// Whether it deletes whenever a source is deleted.
+    pub cascades: bool,
     /// Whether it takes the fields to be its alone.
     pub exclusive: bool,
 }

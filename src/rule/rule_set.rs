@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::{Claim, Footprint, Outline, Requirements, Role, Rule};
+use super::{Claim, Effect, Footprint, Outline, Requirements, Role, Rule};
 use crate::event::DocPath;
 use crate::route::{Captures, Pattern, Router, Selection};
 use crate::store::bookkeeping::Id;
@@ -136,6 +136,14 @@ impl RuleSet {
         path: &'a DocPath,
     ) -> impl Iterator<Item = (&'a Route, Captures)> {
         self.candidates(database, path).filter_map(|route| Some((route, route.captures(path)?)))
+    }
+
+    /// Whether deleting `source` has a rule delete documents such as `target`.
+    pub(crate) fn cascades(&self, database: &str, source: &DocPath, target: &DocPath) -> bool {
+        let takes =
+            |it: &Effect| it.cascades && it.place.as_ref().is_some_and(|it| it.contains(target));
+        self.candidates(database, source)
+            .any(|route| route.footprint.effects.iter().any(takes) && route.source.contains(source))
     }
 
     /// Whether `matching` would find any.

@@ -57,6 +57,8 @@ async fn conforms(empty: impl Fn(usize) -> Arc<dyn Store>) {
     a_scan_reads_nothing_past_its_end(empty(8)).await;
     an_inequality_orders_and_can_be_counted(&db(9)).await;
     a_commit_tells_the_update_time_of_what_it_wrote(&db(10)).await;
+    what_is_sought_is_found_page_by_page(&db(11)).await;
+    an_empty_merge_asks_only_that_the_document_is_there(&db(12)).await;
 }
 
 async fn a_commit_tells_the_update_time_of_what_it_wrote(db: &Db) {
@@ -116,6 +118,12 @@ async fn only_a_real_change_moves_the_update_time(db: &Db) {
 
     db.commit(vec![Write::delete(path("a/1"))]).await.unwrap();
     assert!(write(db, set("a/1", 2)).await.create_time > second.update_time);
+}
+
+async fn an_empty_merge_asks_only_that_the_document_is_there(db: &Db) {
+    let nothing = Write::merge(path("a/1"), Vec::new()).only_if(Guard::Exists);
+    assert_eq!(db.commit(vec![nothing.clone()]).await, Err(StoreError::Missing));
+    assert_eq!(write(db, set("a/1", 1)).await, write(db, nothing).await);
 }
 
 async fn a_merge_touches_only_its_fields(db: &Db) {
@@ -245,6 +253,32 @@ async fn a_scan_finds_every_match(db: &Db) {
                 "{text}: {found:?}"
             );
         }
+    }
+}
+
+/// The shapes of query that reads, `each` and the search for readers make.
+async fn what_is_sought_is_found_page_by_page(db: &Db) {
+    let reference = path("u/7").reference(db.name());
+    let keys = ["7".into(), 7.into(), 7.0.into(), reference.clone(), "8".into(), vec!["7"].into()];
+    let write = |(n, key): (usize, &Value)| set(&format!("a/{}/b/{n}", n % 2), key.clone());
+    db.commit(keys.iter().enumerate().map(write).collect()).await.unwrap();
+    let any_form = Value::Array(vec!["7".into(), 7.into(), reference]);
+    let filter = |operator, value| vec![Filter { field: field("n"), operator, value }];
+    for (pattern, filters, order, right) in [
+        ("a/*/b/*", filter(Operator::In, any_form.clone()), None, "0213"),
+        ("a/1/b/*", filter(Operator::In, any_form), None, "13"),
+        ("**/b/*", filter(Operator::Contains, "7".into()), None, "5"),
+        ("a/0/b/*", Vec::new(), Some((field("n"), Direction::Descending)), "402"),
+        ("a/1/*/**", Vec::new(), None, "135"),
+    ] {
+        let sought = Sought { pattern: Pattern::parse(pattern).unwrap(), filters, order };
+        let (mut scan, mut found) = (sought.scan().page_size(1), Vec::new());
+        while let Some(page) = scan.next(db, &At::Now).await.unwrap() {
+            found.extend(page.items);
+        }
+        assert!(found.iter().all(|document| sought.matches(document)), "{pattern}");
+        assert!(found.is_sorted_by(|a, b| sought.compare(a, b).is_lt()), "{pattern}");
+        assert_eq!(found.iter().map(Document::id).collect::<String>(), right, "{pattern}");
     }
 }
 

@@ -30,6 +30,12 @@ pub(super) enum Sabotage {
     Marks,
     /// No instance learns that a revision without its rule has had events.
     Reports,
+    /// A part of a job commits wherever the job has come to meanwhile.
+    Positions,
+    /// A mirror commits whether or not its source has been looked at since.
+    Fences,
+    /// A cascade never learns that its source is back.
+    Parents,
 }
 
 pub(super) struct Link {
@@ -37,6 +43,7 @@ pub(super) struct Link {
     pub sabotage: Sabotage,
     /// In place of faults, a fixed time for each call.
     pub steady: Option<Duration>,
+    pub page: u32,
     pub crashed: AtomicBool,
 }
 
@@ -89,6 +96,7 @@ impl Store for Link {
                     drop(fields.insert("time".into(), Timestamp::default().into()))
                 }
                 (Sabotage::History, "users") if matches!(at, At::Time(_)) => *found = None,
+                (Sabotage::Parents, "trees") => *found = None,
                 (Sabotage::Marks, EVENTS) => drop(fields.remove("latest")),
                 (Sabotage::Reports, BOOKKEEPING) => forget(fields, "passedOver"),
                 _ => {}
@@ -116,10 +124,18 @@ impl Store for Link {
     ) -> StoreResult<Timestamp> {
         for write in &mut writes {
             super::checks::touches_only_its_own(write);
-            if self.sabotage == Sabotage::Guard && write.path.collection_id() == GROUPS {
+            let is_unguarded = match (self.sabotage, write.path.collection_id()) {
+                (Sabotage::Guard, GROUPS) | (Sabotage::Positions, EVENTS) => true,
+                (Sabotage::Fences, _) => write.path.as_str().starts_with("_afterwrite/sources."),
+                _ => false,
+            };
+            if is_unguarded {
                 write.guard = Guard::None;
             }
         }
+        writes.retain(|write| {
+            self.sabotage != Sabotage::Parents || write.path.collection() != "trees"
+        });
         let aborted = self.steady.is_none() && fastrand::u8(0..30) == 0;
         self.call(async {
             if aborted {
@@ -129,6 +145,10 @@ impl Store for Link {
             }
         })
         .await
+    }
+
+    async fn allowance(&self) -> u32 {
+        self.page
     }
 
     fn name(&self) -> &str {

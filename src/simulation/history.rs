@@ -52,11 +52,11 @@ impl History {
     }
 
     async fn lose_events(&self) {
-        self.world.lose_events(true);
+        self.world.lose_events(|_| true);
         self.act(12).await;
         // Eventarc loses an event by giving up on it, and by then on all older ones too.
         self.world.settle().await;
-        self.world.lose_events(false);
+        self.world.lose_events(|_| false);
         self.command(Command::Backfill).await;
     }
 

@@ -9,6 +9,7 @@ mod conformance;
 mod expected;
 mod faults;
 mod history;
+mod relations;
 mod rules;
 mod world;
 
@@ -25,17 +26,28 @@ use faults::Sabotage;
 use rules::Rules;
 use world::World;
 
-/// One history, which ends in a check of every promise. Returns a digest of what happened.
-fn run(seed: u64, sabotage: Sabotage) -> String {
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-    // The service's own jitter comes from this generator too.
-    fastrand::seed(seed);
-    runtime.unwrap().block_on(async {
+/// One history of that seed, which ends in a check of every promise. It returns a digest of what
+/// happened.
+type History = fn(u64, Sabotage) -> String;
+
+fn aggregates(seed: u64, sabotage: Sabotage) -> String {
+    run(seed, async {
         let world = World::new(sabotage);
         history::run(world.clone()).await;
         world.digest()
     })
+}
+
+fn relations(seed: u64, sabotage: Sabotage) -> String {
+    run(seed, relations::run(sabotage))
+}
+
+fn run(seed: u64, history: impl Future<Output = String>) -> String {
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+    // The service's own jitter comes from this generator too.
+    fastrand::seed(seed);
+    runtime.unwrap().block_on(history)
 }
 
 /// `SEED=17`, `SEEDS=100` or `SEEDS=100..200`
@@ -49,17 +61,27 @@ fn seeds() -> std::ops::Range<u64> {
     number(first)..number(end)
 }
 
-fn passes(seed: u64, sabotage: Sabotage) -> bool {
-    catch_unwind(|| run(seed, sabotage)).inspect_err(|_| println!("seed {seed} fails")).is_ok()
+fn passes(history: History, seed: u64, sabotage: Sabotage) -> bool {
+    catch_unwind(|| history(seed, sabotage)).inspect_err(|_| println!("seed {seed} fails")).is_ok()
 }
 
 #[test]
 fn the_promises_hold_under_any_delivery() {
+    passes_every_seed(aggregates);
+}
+
+#[test]
+fn relations_hold_under_any_delivery() {
+    passes_every_seed(relations);
+}
+
+fn passes_every_seed(history: History) {
     let (seeds, failed) = (Mutex::new(seeds()), Mutex::new(Vec::new()));
     let next = || lock(&seeds).next().filter(|_| lock(&failed).len() < 10);
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().unwrap().get() {
-            let failures = std::iter::from_fn(next).filter(|seed| !passes(*seed, Sabotage::None));
+            let failures =
+                std::iter::from_fn(next).filter(|seed| !passes(history, *seed, Sabotage::None));
             scope.spawn(|| failures.for_each(|seed| lock(&failed).push(seed)));
         }
     });
@@ -69,33 +91,51 @@ fn the_promises_hold_under_any_delivery() {
 
 #[test]
 fn a_seed_always_gives_the_same_history() {
-    assert_eq!(run(1, Sabotage::None), run(1, Sabotage::None));
-    assert_ne!(run(1, Sabotage::None), run(2, Sabotage::None));
+    for history in [aggregates as History, relations] {
+        let first = history(1, Sabotage::None);
+        assert_eq!(first, history(1, Sabotage::None));
+        assert_ne!(first, history(2, Sabotage::None));
+    }
 }
 
 #[test]
 fn it_fails_without_the_version_comparison() {
-    assert!((0..20).any(|seed| !passes(seed, Sabotage::Versions)));
+    assert!((0..20).any(|seed| !passes(aggregates, seed, Sabotage::Versions)));
 }
 
 #[test]
 fn it_fails_without_the_commit_guard() {
-    assert!((0..20).any(|seed| !passes(seed, Sabotage::Guard)));
+    assert!((0..20).any(|seed| !passes(aggregates, seed, Sabotage::Guard)));
 }
 
 #[test]
 fn it_fails_without_a_look_at_the_target_as_it_was() {
-    assert!((0..60).any(|seed| !passes(seed, Sabotage::History)));
+    assert!((0..60).any(|seed| !passes(aggregates, seed, Sabotage::History)));
 }
 
 #[test]
 fn it_fails_without_the_marks_of_write_rules() {
-    assert!((0..20).any(|seed| !passes(seed, Sabotage::Marks)));
+    assert!((0..20).any(|seed| !passes(aggregates, seed, Sabotage::Marks)));
 }
 
 #[test]
 fn it_fails_without_the_reports_of_other_revisions() {
-    assert!((0..60).any(|seed| !passes(seed, Sabotage::Reports)));
+    assert!((0..60).any(|seed| !passes(aggregates, seed, Sabotage::Reports)));
+}
+
+#[test]
+fn it_fails_without_the_guard_on_a_jobs_position() {
+    assert!((0..20).any(|seed| !passes(relations, seed, Sabotage::Positions)));
+}
+
+#[test]
+fn it_fails_without_the_guard_on_a_mirrors_source() {
+    assert!((0..60).any(|seed| !passes(relations, seed, Sabotage::Fences)));
+}
+
+#[test]
+fn it_fails_without_a_look_at_the_source_of_a_cascade() {
+    assert!((0..60).any(|seed| !passes(relations, seed, Sabotage::Parents)));
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,5 +1,6 @@
 //! The revisions that a history deploys, and another service on the same database.
 
+use super::world::Revision;
 use crate::{Changed, Document, Result, Service, Tx, Update};
 
 /// What can differ between two revisions. `None` is a rule that is not there.
@@ -53,8 +54,10 @@ impl Rules {
         }
         self
     }
+}
 
-    pub(super) fn service(&self) -> Service {
+impl Revision for Rules {
+    fn service(&self) -> Service {
         let optional = |value: Option<i64>, text: &str| {
             value.map(|value| text.replace('#', &value.to_string())).unwrap_or_default()
         };

@@ -1,5 +1,6 @@
 //! Several instances of several revisions, and an Eventarc that repeats, delays and loses events.
 
+use std::fmt::Debug;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -11,16 +12,17 @@ use super::client::Client;
 use super::expected::Expected;
 use super::faults::{Link, Sabotage};
 use super::rules::{self, Rules};
-use crate::Result;
 use crate::base::hash;
 use crate::base::sync::lock;
 use crate::engine::upkeep::{self, SweepOptions};
 use crate::engine::{DEADLINE, Delivery, Engine};
-use crate::event::Change;
+use crate::event::{Change, DocPath};
 use crate::outside::Auth;
+use crate::rule::job::Job;
 use crate::rule::{Options, Outcome};
 use crate::store::Memory;
 use crate::value::json::Form;
+use crate::{Result, Service};
 
 /// No revision has more that follow the documents.
 const MAX_RULES: usize = 8;
@@ -31,26 +33,37 @@ pub(super) struct Instance {
     link: Arc<Link>,
 }
 
-/// A revision of the first service or, as `None`, the other service.
-pub(super) type Deployed = Option<Rules>;
+/// A set of rules that can be deployed.
+pub(super) trait Revision: Copy + PartialEq + Debug + Send + Sync + 'static {
+    /// The most documents in a page.
+    const PAGE: u32 = u32::MAX;
 
-pub(super) struct World {
+    fn service(&self) -> Service;
+}
+
+/// A revision of the first service or, as `None`, the other service.
+pub(super) type Deployed<R = Rules> = Option<R>;
+
+pub(super) struct World<R = Rules> {
     pub client: Client,
     pub expected: Mutex<Expected>,
     /// The revisions of the first service that share its events.
-    pub traffic: Mutex<Vec<Rules>>,
+    pub traffic: Mutex<Vec<R>>,
+    /// Every change outside the bookkeeping, in order.
+    pub changes: Mutex<Vec<Arc<Change>>>,
     /// Whether the other service has been deployed.
     pub is_shared: AtomicBool,
     pub sabotage: Sabotage,
     /// Those of a revision without traffic stay up, as they may until a rollback.
-    instances: Mutex<Vec<(Deployed, usize, Instance)>>,
+    instances: Mutex<Vec<(Deployed<R>, usize, Instance)>>,
     deliveries: Mutex<JoinSet<()>>,
-    losing: AtomicBool,
+    /// The documents of which some events are lost.
+    losing: Mutex<fn(&DocPath) -> bool>,
     /// Whether to print every change.
     verbose: bool,
 }
 
-impl World {
+impl<R: Revision> World<R> {
     pub(super) fn new(sabotage: Sabotage) -> Arc<Self> {
         let store = Arc::new(Memory::starting_at("2025-01-01T00:00:00Z".parse().unwrap()));
         Arc::new(Self {
@@ -61,28 +74,30 @@ impl World {
             sabotage,
             instances: Mutex::default(),
             deliveries: Mutex::default(),
-            losing: AtomicBool::new(false),
+            changes: Mutex::default(),
+            losing: Mutex::new(|_| false),
             verbose: crate::base::env::variable("SEED").is_some(),
         })
     }
 
-    pub(super) fn say(self: &Arc<Self>, what: impl std::fmt::Debug) {
+    pub(super) fn say(self: &Arc<Self>, what: impl Debug) {
         self.fire();
         if self.verbose {
             println!("-- {what:?}");
         }
     }
 
-    pub(super) fn new_instance(&self, of: Deployed, steady: Option<Duration>) -> Instance {
-        let service = of.as_ref().map_or_else(rules::neighbour, Rules::service);
+    pub(super) fn new_instance(&self, of: Deployed<R>, steady: Option<Duration>) -> Instance {
+        let service = of.as_ref().map_or_else(rules::neighbour, R::service);
         let (store, crashed) = (self.client.store.clone(), AtomicBool::new(false));
-        let link = Arc::new(Link { store, sabotage: self.sabotage, steady, crashed });
+        let link =
+            Arc::new(Link { store, sabotage: self.sabotage, steady, page: R::PAGE, crashed });
         let rules = service.compile().unwrap().accept().unwrap();
         Instance { engine: Engine::new(rules, Auth::default(), |_| link.clone()), link }
     }
 
     /// A live instance. One that has crashed is replaced.
-    fn any_instance(&self, of: Deployed) -> Instance {
+    fn any_instance(&self, of: Deployed<R>) -> Instance {
         let (mut instances, slot) = (lock(&self.instances), fastrand::usize(0..2));
         instances.retain(|(.., instance)| !instance.link.has_crashed());
         if let Some((.., found)) = instances.iter().find(|found| (found.0, found.1) == (of, slot)) {
@@ -97,15 +112,16 @@ impl World {
     }
 
     /// Waits for an instance to be up, which gives it no traffic yet.
-    pub(super) async fn boot(&self, of: Deployed) {
+    pub(super) async fn boot(&self, of: Deployed<R>) {
         let start = || async { self.any_instance(of).engine.start().await };
         while !timeout(4 * DEADLINE, start()).await.is_ok_and(|result| result.is_ok()) {}
     }
 
     /// Fires triggers from now on. What was written before has no events.
-    pub(super) async fn deploy(self: &Arc<Self>, rules: Rules) {
+    pub(super) async fn deploy(self: &Arc<Self>, rules: R) {
         for change in self.client.store.take_changes("(default)") {
             lock(&self.expected).follow_users(&change);
+            lock(&self.changes).push(Arc::new(change));
         }
         lock(&self.expected).forget_wishes();
         sleep(Duration::from_secs(1)).await;
@@ -125,15 +141,15 @@ impl World {
         lock(&self.instances).retain(|(of, ..)| of.is_none_or(|rules| traffic.contains(&rules)));
     }
 
-    pub(super) fn lose_events(self: &Arc<Self>, losing: bool) {
+    pub(super) fn lose_events(self: &Arc<Self>, losing: fn(&DocPath) -> bool) {
         self.fire();
-        self.losing.store(losing, Ordering::Relaxed);
+        *lock(&self.losing) = losing;
     }
 
     fn fire(self: &Arc<Self>) {
         for change in self.client.store.take_changes("(default)").into_iter().map(Arc::new) {
             lock(&self.expected).events.push(change.key().to_owned());
-            let is_lost = self.losing.load(Ordering::Relaxed) && fastrand::u8(0..4) == 0;
+            let is_lost = lock(&self.losing)(change.path()) && fastrand::u8(0..4) == 0;
             if self.verbose {
                 let fields = change.after().map(|after| Form::Plain.encode_fields(&after.fields));
                 let lost = if is_lost { " (lost)" } else { "" };
@@ -144,7 +160,9 @@ impl World {
                     fields.unwrap_or_default()
                 );
             }
-            if change.path().is_bookkeeping() {
+            if !change.path().is_bookkeeping() {
+                lock(&self.changes).push(change.clone());
+            } else if !Job::is_at(change.path()) {
                 continue;
             }
             // In a task, whose panic `settle` passes on.
@@ -196,7 +214,7 @@ impl World {
     }
 
     /// Runs a command, and again if it fails or crashes.
-    pub(super) async fn command(self: &Arc<Self>, of: Deployed, command: Command) {
+    pub(super) async fn command(self: &Arc<Self>, of: Deployed<R>, command: Command) {
         self.say(command);
         let mut rules = MAX_RULES;
         while let Some(index) = rules.checked_sub(1) {
@@ -221,7 +239,7 @@ impl World {
         }
     }
 
-    pub(super) async fn backfill_with_latency(&self, rules: Rules, latency: Duration) {
+    pub(super) async fn backfill_with_latency(&self, rules: R, latency: Duration) {
         let engine = self.new_instance(Some(rules), Some(latency)).engine;
         for index in (0..engine.rules.routes.len()).rev() {
             Command::Backfill.run(&engine, index).await.unwrap();

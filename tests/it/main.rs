@@ -10,6 +10,7 @@ mod intake;
 mod layers;
 mod operation;
 mod production;
+mod relations;
 mod rules;
 mod stored;
 mod upkeep;

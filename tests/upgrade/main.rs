@@ -194,3 +194,26 @@ async fn a_corrected_result_is_found_by_verify_and_mended_by_backfill_in_the_sam
     assert_eq!(project.fields("stats/orders").await, totals(2, 6, json!({"a": 2})));
     assert_eq!(project.list_group("_afterwrite_groups").await.len(), 1);
 }
+
+#[tokio::test]
+async fn a_copy_that_either_release_has_begun_goes_on_under_the_other() {
+    let rules = "[copy.kit]\nsource = 'users/{id}'\nfrom = 'kit'\nto = 'users/{id}/items'";
+    let project = Project::new().await;
+    project.batch((0..900).map(|n| Op::Set(format!("kit/{n:03}"), json!({})))).await;
+    let (old, new) = (last_release_with(&project, rules), project.app(rules));
+    for (user, first, second) in [("users/a", &old, &new), ("users/b", &new, &old)] {
+        let (event, proxy) = (create(&project, user, 0).await, project.proxy().await);
+        let last = format!("{user}/items/899");
+        proxy.inject(move |call| {
+            call.writes.contains(&last).then_some(Fault::Refuse(Code::PermissionDenied))
+        });
+        assert_eq!(first.clone().via(&proxy).serve().await.post(&event).await.status, 503);
+        project.delete(&format!("{user}/items/000")).await;
+
+        second.serve().await.deliver(&event).await;
+        assert_eq!(project.count(&format!("{user}/items")).await, 899);
+    }
+    new.run(&["sweep", "--all"]).await.exits(0);
+    assert_eq!(project.list_group("_afterwrite_jobs").await.len(), 0);
+    assert_eq!(project.count("users/b/items").await, 899);
+}

@@ -150,6 +150,11 @@ impl<'a> Pass<'a> {
                     None
                 } else {
                     let (write, shown) = target.show(&self.sources[owner].view, is_heir);
+                    if now.is_some() && target.shown.is_none() && write.is_some() {
+                        self.warnings.add(format!(
+                            "`{path}` was there already, and now has the rule's fields"
+                        ));
+                    }
                     new.shown = Some(shown);
                     write
                 }

@@ -40,16 +40,30 @@ pub(super) async fn commit(
         return Err(Error::park("the writes to all targets are too large for one commit"));
     }
     let varies = all.iter().flat_map(|planned| &planned.steps).any(|step| step.varies);
-    let outdated = varies && !is_fresh && cx.is_long_outdated().await?;
+    let outdated = varies && !is_fresh && !cx.is_sample() && cx.is_long_outdated().await?;
     let board = cx.site.database.control.current().await?;
     let mut targets = Vec::new();
     for Planned { targets: paths, steps } in all {
         targets.extend(paths.iter().map(|it| Target::new(cx, &board, it.clone(), steps, is_fresh)));
     }
+    // What the source's delete would take along is created only while the source is there.
+    let source = cx.change.path();
+    let may_be_overtaken = cx.change.after().is_some()
+        && !cx.is_sample()
+        && targets.iter().all(|it| it.path != *source);
+    let is_tied = |target: &Target| {
+        may_be_overtaken
+            && target.creation != Creation::Never
+            && cx.site.rules.cascades(&cx.site.route.database, source, &target.path)
+    };
+    let is_any_tied = targets.iter().any(is_tied);
+    receipt.require(source, is_any_tied.then_some(true));
     let marks: Vec<_> = targets.iter().flat_map(Target::marks).collect();
     let inherited: Vec<_> = targets.iter().filter_map(|target| target.inherited_mark(cx)).collect();
-    let unsure = targets.iter().filter(|t| t.compares || t.creation != Creation::Always);
+    let unsure =
+        targets.iter().filter(|t| t.compares || t.creation != Creation::Always || is_tied(t));
     let all = unsure.map(|target| target.path.clone()).chain([cx.dedup_path()]);
+    let all = all.chain(is_any_tied.then(|| source.clone()));
     let all: Vec<_> = all.chain(marks.iter().chain(&inherited).cloned()).collect();
 
     let assumed = if cx.change.kind() == Kind::Created { &[] } else { &marks[..] };
@@ -85,6 +99,13 @@ pub(super) async fn commit(
         found = read(cx, &all).await?;
         if receipt.is_spent(found.get(&cx.dedup_path()).and_then(Option::as_ref)) {
             return Ok(duplicate());
+        }
+        if is_any_tied && found.get(source) == Some(&None) {
+            targets
+                .iter_mut()
+                .filter(|it| is_tied(it))
+                .for_each(|it| it.creation = Creation::Never);
+            receipt.require(source, None);
         }
         let may_be_deleted = |target: &Target| {
             target.creation == Creation::UnlessDeletedSince

@@ -141,6 +141,8 @@ impl Board {
         };
         let generations = &mut self.rule(id.rule).generations;
         let generation = generations.entry(id.generation.to_owned()).or_insert_with(new);
+        // An older build rewrites claims that it does not know. A handler's may differ by revision.
+        generation.outline.take_if(|_| !route.is_handler());
         generation.outline.get_or_insert_with(|| route.outline.clone());
     }
 

@@ -41,7 +41,7 @@ pub(super) async fn one_by_one(
         problems.add_about(&document.path, &warnings);
         Ok(edits)
     };
-    let checks: Vec<_> = page.iter().map(|entry| check(entry)).collect();
+    let checks: Vec<_> = page.iter().map(check).collect();
     stream::iter(checks).buffered(CONCURRENCY).try_collect().await
 }
 

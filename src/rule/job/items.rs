@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use crate::Result;
 use crate::event::{DocPath, Document};
 use crate::store::{At, Db, Sought};
-use crate::value::Value;
+use crate::value::{Timestamp, Value};
 
 /// A listing that stays in one order, whatever is written meanwhile.
 pub(crate) enum Items {
@@ -48,6 +48,8 @@ pub(super) struct Page {
     pub next: Option<Place>,
     /// The documents that were read for it, or the values that it has.
     pub cost: usize,
+    /// When a query's page was read.
+    pub time: Option<Timestamp>,
 }
 
 impl Page {
@@ -74,7 +76,14 @@ impl Page {
 const NAMED_PER_PAGE: usize = 50;
 
 impl Items {
-    pub(super) async fn page(&self, db: &Db, from: &Place, size: usize) -> Result<Page> {
+    /// A query leaves out documents that were created after `began`.
+    pub(super) async fn page(
+        &self,
+        db: &Db,
+        from: &Place,
+        size: usize,
+        began: Option<Timestamp>,
+    ) -> Result<Page> {
         let at = |index| Place { index, after: None };
         let mut page = Page::default();
         let (end, all) = match self {
@@ -99,12 +108,16 @@ impl Items {
             Self::Matching(all) => {
                 let Some(sought) = all.get(from.index) else { return Ok(page) };
                 let mut scan = sought.scan().page_size(size as u32).after(from.after.clone());
-                let found = scan.next(db, &At::Now).await?.map_or_else(Vec::new, |it| it.items);
+                let found = scan.next(db, &At::Now).await?;
+                page.time = found.as_ref().map(|found| found.time);
+                let found = found.map_or_else(Vec::new, |found| found.items);
                 let after = |path: &DocPath| Place { index: from.index, after: Some(path.clone()) };
                 page.next = found.last().filter(|_| !scan.is_done()).map(|it| after(&it.path));
                 page.cost = found.len().max(1);
                 for document in found {
-                    if all.iter().position(|one| one.matches(&document)) == Some(from.index) {
+                    if all.iter().position(|one| one.matches(&document)) == Some(from.index)
+                        && began.is_none_or(|began| document.create_time <= began)
+                    {
                         let place = after(&document.path);
                         page.push(Item::Document(document), place);
                     }

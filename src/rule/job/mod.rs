@@ -8,7 +8,7 @@ mod stored;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 
 use super::{Cx, Outcome, Report, duplicate};
 use crate::base::error::Fate;
@@ -22,10 +22,14 @@ pub(crate) use items::{Item, Items};
 pub(crate) use progress::Receipt;
 pub(crate) use stored::{Job, Listed};
 
-/// After this the change's own request starts no further part, and nor does a turn after the next.
-/// Both leave a part time to end before the event's deadline.
-const FIRST_REQUEST: Duration = Duration::from_secs(2);
+/// After this a request starts no further part.
 const TURN: Duration = Duration::from_secs(4);
+/// After this it gives up the one at hand, and has time left to hand over before its deadline.
+const LAST_CALL: Duration = Duration::from_millis(6500);
+/// A part that took less may be followed by one of twice its size.
+const BRISK: Duration = Duration::from_secs(1);
+/// With the rest of the dedup document, that fits in one.
+const MAX_KEPT_BYTES: usize = 900_000;
 /// How long a job may fail without moving before it is parked. Eventarc gives up after a day.
 const PATIENCE: Duration = Duration::from_secs(23 * 3600);
 
@@ -72,8 +76,15 @@ pub(crate) struct Part<'a> {
 
 impl Part<'_> {
     /// The receipt for the first `count` items.
-    pub(crate) fn receipt(&mut self, cx: &Cx, count: usize) -> &mut Receipt {
-        &mut self.taken.insert((count, self.progress.after(self.page, count).receipt(cx))).1
+    pub(crate) fn receipt(&mut self, cx: &Cx, count: usize) -> Result<&mut Receipt> {
+        let next = self.progress.after(self.page, count);
+        if next.place.is_some() && next.kept.as_ref().is_some_and(|it| it.size() > MAX_KEPT_BYTES) {
+            return Err(Error::park(
+                "`each` takes over 900 KB from a read, which is too much to keep for a job; make \
+                 `each` a query, or a list of IDs",
+            ));
+        }
+        Ok(&mut self.taken.insert((count, next.receipt(cx))).1)
     }
 
     /// Whether no item follows.
@@ -92,10 +103,10 @@ impl Progress {
 pub(crate) async fn run<W: Work>(cx: &Cx<'_>, work: &W) -> Result<Report> {
     let (start, mut conflicts) = (Instant::now(), Conflicts::default());
     let page = W::PAGE.min(cx.db().allowance().await as usize);
-    let mut worker =
-        Worker { cx, work, start, page, size: page, cost: 0, progress: Progress::default() };
+    let mut worker = Worker { cx, work, start, page, cost: 0, progress: Progress::default() };
     loop {
-        worker.progress = Progress::read(cx).await?;
+        let stored = Progress::read(cx).await?;
+        worker.progress = Progress { size: worker.progress.size.or(stored.size), ..stored };
         let done = worker.progress.done;
         let ended = match worker.others_turn().await? {
             Some(report) => Ok(Some(report)),
@@ -115,9 +126,8 @@ struct Worker<'a, W> {
     work: &'a W,
     start: Instant,
     progress: Progress,
-    /// The most items in a part, and how many the next may have. A part that fails is halved.
+    /// The most items in a part.
     page: usize,
-    size: usize,
     /// Of all its pages so far.
     cost: usize,
 }
@@ -151,7 +161,7 @@ impl<W: Work> Worker<'_, W> {
     /// `None` after a conflict.
     async fn go_on(&mut self) -> Result<Option<Report>> {
         let (cx, listing) = (self.cx, self.work.listing());
-        if self.progress.listing.replace(listing.to_owned()).is_some_and(|old| old != listing) {
+        if self.progress.listing.as_ref().is_some_and(|old| old != listing) {
             if !W::IS_REPEATABLE {
                 return Err(Error::park(
                     "the rule now lists other items than when this began; restore it and replay, \
@@ -160,6 +170,7 @@ impl<W: Work> Worker<'_, W> {
             }
             self.progress.place = Some(Default::default());
         }
+        self.progress.listing = Some(listing.to_owned());
         let items;
         (items, self.progress.kept) = self.work.items(cx, self.progress.kept.as_ref()).await?;
         let mut page = Page::default();
@@ -171,7 +182,9 @@ impl<W: Work> Worker<'_, W> {
                 }
             }
             if page.items.is_empty() {
-                page = items.page(cx.db(), &place, self.size).await?;
+                page = items.page(cx.db(), &place, self.size(), self.progress.began).await?;
+                self.progress.began =
+                    self.progress.began.or(page.time).filter(|_| !W::IS_REPEATABLE);
                 self.cost += page.cost;
             }
             let is_whole = self.progress.written.is_none() && self.progress.done == 0;
@@ -196,9 +209,21 @@ impl<W: Work> Worker<'_, W> {
             self.progress.place = page.next.clone();
             return Ok(Step::Again);
         }
-        let items = &page.items[..page.items.len().min(self.size)];
+        let (items, start) = (&page.items[..page.items.len().min(self.size())], Instant::now());
         let mut part = Part { items, page, progress: &self.progress, taken: None };
-        let (applied, offered) = (self.work.apply(self.cx, &mut part).await, items.len());
+        let (apply, offered) = (self.work.apply(self.cx, &mut part), items.len());
+        let applied = match self.may_hand_over() {
+            true => timeout_at(self.start + LAST_CALL, apply).await,
+            false => Ok(apply.await),
+        };
+        let Ok(applied) = applied else {
+            self.progress.size = Some((offered / 4).max(1));
+            // A turn that hands over has made progress, and would never be parked.
+            return match offered <= 1 && self.cx.shift.is_some() && start < self.start + BRISK {
+                true => Err(Error::retry("one item takes longer than a request has")),
+                false => Ok(Step::Again),
+            };
+        };
         let committed = part.taken.and_then(|(count, it)| Some((count, it.committed?)));
         let (report, count) = match (applied, committed) {
             (Ok(Some(report)), Some((count, _))) => (report, count),
@@ -209,13 +234,14 @@ impl<W: Work> Worker<'_, W> {
             (Err(error), _) if error.is_retry() || offered <= 1 => return Err(error),
             // A commit may be too large by its index entries, or fail for one item alone.
             (refused, _) => {
-                self.size = (offered / 2).max(1);
+                self.progress.size = Some((offered / 2).max(1));
                 return Ok(if refused.is_ok() { Step::Conflict } else { Step::Again });
             }
         };
         self.progress = self.progress.after(page, count);
         self.progress.written = committed.map(|(_, time)| time).or(self.progress.written);
-        self.size = if count < offered { 2 * count } else { 2 * self.size }.clamp(1, self.page);
+        let size = if count < offered { count } else { self.size() };
+        self.progress.size = Some(size.max(1) * if start.elapsed() < BRISK { 2 } else { 1 });
         page.drop_first(count);
         // Repeatable work is stored at the end of a turn, and not at all if it is small.
         let is_due = match self.progress.place {
@@ -228,16 +254,22 @@ impl<W: Work> Worker<'_, W> {
         }
     }
 
+    fn size(&self) -> usize {
+        self.progress.size.unwrap_or(self.page).min(self.page)
+    }
+
+    /// The change's own event does so only once.
+    fn may_hand_over(&self) -> bool {
+        !self.is_endless() && (self.cx.shift.is_some() || self.progress.turn == 0)
+    }
+
     fn is_time_to_hand_over(&self, between_pages: bool) -> bool {
-        let (turn, elapsed) = (self.progress.turn, self.start.elapsed());
-        match self.cx.shift {
-            _ if self.is_endless() => false,
-            None if turn > 0 => false,
-            None => elapsed > FIRST_REQUEST || between_pages && self.cost >= self.page,
+        let is_due = match self.cx.shift {
+            None => between_pages && self.cost >= self.page,
             // That tells the change's own event, which is at work too, that it may stop.
-            Some(_) if W::INSISTS && turn == 1 => true,
-            Some(_) => elapsed > TURN && self.cost > 0,
-        }
+            Some(_) => W::INSISTS && self.progress.turn == 1,
+        };
+        self.may_hand_over() && (is_due || self.cost > 0 && self.start.elapsed() > TURN)
     }
 
     /// `None` after a conflict.
@@ -277,8 +309,7 @@ impl<W: Work> Worker<'_, W> {
             Fate::Park => written.is_some(),
         };
         if is_for_a_job
-            && !self.is_endless()
-            && self.progress.turn == 0
+            && self.may_hand_over()
             && let Ok(Some(report)) = self.hand_over().await
             && !W::INSISTS
         {

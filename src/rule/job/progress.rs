@@ -27,6 +27,11 @@ pub(super) struct Progress {
     pub listing: Option<String>,
     /// What it takes to list the same items again, where the change alone does not say.
     pub kept: Option<Value>,
+    /// When a query's first page was read. What is created later is no item, or a rule that
+    /// writes into what it lists would never end.
+    pub began: Option<Timestamp>,
+    /// How many items the next part may have. One that fails or is slow makes it smaller.
+    pub size: Option<usize>,
     /// How often it has been left to its job. Only whoever has this turn goes on.
     pub turn: i64,
     /// Its job, and the number of pieces of that job's event.
@@ -51,6 +56,8 @@ impl Progress {
             done: count(DONE),
             listing: text("listing").map(str::to_owned),
             kept: fields.get("kept").cloned(),
+            began: fields.get("began").and_then(Value::as_timestamp),
+            size: Some(count("size")).filter(|size| *size > 0),
             turn: number("turn"),
             job: job.map(|path| (path, count("chunks"))),
             parked: text(PARKED).map(str::to_owned),
@@ -70,6 +77,8 @@ impl Progress {
             ("index", count(place.index)),
             (DONE, count(self.done)),
             ("listing", self.listing.as_ref().into()),
+            ("began", self.began.into()),
+            ("size", self.size.map(count).into()),
             ("turn", self.turn.into()),
         ]));
         stored.extend(self.kept.clone().map(|kept| ("kept".to_owned(), kept)));
@@ -133,10 +142,13 @@ impl Receipt {
         }
     }
 
-    /// Lets it commit only while there is no document at `path`, by deleting nothing there.
-    pub(crate) fn require_missing(&mut self, path: &DocPath) {
-        if self.writes.iter().all(|write| write.path != *path) {
-            self.writes.push(Write::delete(path.clone()).only_if(Guard::Missing));
-        }
+    /// Lets it commit only while there is a document at `path`, or is none. That takes a write
+    /// which changes nothing, and so fires no event.
+    pub(crate) fn require(&mut self, path: &DocPath, exists: Option<bool>) {
+        self.writes.retain(|write| write.path != *path);
+        self.writes.extend(exists.map(|exists| match exists {
+            true => Write::merge(path.clone(), Vec::new()).only_if(Guard::Exists),
+            false => Write::delete(path.clone()).only_if(Guard::Missing),
+        }));
     }
 }

@@ -14,11 +14,11 @@ use crate::route::{Pattern, Selection};
 use crate::rule::job::{self, Item, Items, Part, Receipt, Work};
 use crate::rule::reads::{self, AsOf, Found, Query, TextOrQuery};
 use crate::rule::{Compiler, Cx, Effect, Outcome, Plan, Report, duplicate};
-use crate::store::{Conflicts, Index, MAX_COMMIT_BYTES};
+use crate::store::{Conflicts, Index, MAX_COMMIT_BYTES, StoreError};
 use crate::value::Value;
 
-/// A part takes no further item once it has this many targets.
-const TARGETS_PER_PART: usize = 500;
+/// A part takes no further item once it has this many targets to read. Each may take 1 MiB.
+const UNSEEN_PER_PART: usize = 100;
 
 /// What a kind does for a change, or for each of its items.
 #[async_trait]
@@ -52,6 +52,11 @@ pub(crate) trait Planned: Send + Sync {
 
     /// Roughly the bytes that it adds to a commit.
     fn size(&self) -> usize;
+
+    /// How many of its targets the commit may have to read.
+    fn unseen(&self) -> usize {
+        self.targets().count()
+    }
 }
 
 pub(crate) struct Each {
@@ -79,6 +84,9 @@ impl Each {
         if matches!(&of, Of::Query(query) if query.is_ordered() && query.limit.is_none()) {
             let problem = "`order_by` needs a `limit` here, since items are done in no fixed order";
             compiler.error(&["each", "order_by"], problem);
+        }
+        if compiler.source.patterns.iter().any(|it| it.names().any(|name| name == "item")) {
+            compiler.error(&["source"], "with `each`, `{item}` is its item; rename that wildcard");
         }
         let text = compiler.text_of("each");
         Some(Self { of, listing: compiler.generation([text]) })
@@ -161,6 +169,9 @@ impl<A: ActOnEach> Repeated<A> {
                 return Ok(report);
             } else if cx.db().get(&cx.dedup_path()).await?.is_some() {
                 return Ok(duplicate());
+            } else if !self.occasion.reads.is_empty() {
+                // What was read may be what has changed, so the engine has to start over.
+                return Err(StoreError::Conflict.into());
             }
             conflicts.wait().await?;
         }
@@ -181,7 +192,7 @@ impl<A: ActOnEach> ForEach<'_, A> {
     async fn plan(&self, cx: &Cx<'_>, items: &[Item]) -> Result<(Vec<A::Planned>, usize)> {
         let Repeated { occasion, act } = self.rule;
         let (mut all, mut count, mut found) = (Vec::new(), 0, Found::default());
-        let (mut targets, mut bytes) = (HashSet::new(), 0);
+        let (mut targets, mut bytes, mut unseen) = (HashSet::new(), 0, 0);
         loop {
             let mut wants = Vec::new();
             for item in &items[count..] {
@@ -193,9 +204,8 @@ impl<A: ActOnEach> ForEach<'_, A> {
                     Ok(_) if !wants.is_empty() => {}
                     Ok(None) => count += 1,
                     Ok(Some(planned)) => {
-                        bytes += planned.size();
-                        let is_full =
-                            bytes > MAX_COMMIT_BYTES / 2 || targets.len() >= TARGETS_PER_PART;
+                        (bytes, unseen) = (bytes + planned.size(), unseen + planned.unseen());
+                        let is_full = bytes > MAX_COMMIT_BYTES / 2 || unseen > UNSEEN_PER_PART;
                         if !all.is_empty() && is_full
                             || planned.targets().any(|it| targets.contains(it))
                         {
@@ -264,7 +274,7 @@ impl<A: ActOnEach> Work for ForEach<'_, A> {
 
     async fn apply(&self, cx: &Cx<'_>, part: &mut Part<'_>) -> Result<Option<Report>> {
         let (planned, count) = self.plan(cx, part.items).await?;
-        let receipt = part.receipt(cx, count);
+        let receipt = part.receipt(cx, count)?;
         match planned.is_empty() {
             true => Ok(receipt.passes(cx, Vec::new()).await?.then(no_items)),
             false => self.rule.act.commit(cx, &planned, receipt).await,

@@ -174,7 +174,8 @@ impl Mark {
 
     /// Whether a newer change than this has asked for the target to exist.
     pub(crate) fn is_wanted_since(&self, change: &Change) -> bool {
-        self.stored.wanted.as_ref().is_some_and(|wanted| wanted.is_after(&Cause::of(change)))
+        let cause = Cause { changed_at: change.latest_time(), ..Cause::of(change) };
+        self.stored.wanted.as_ref().is_some_and(|wanted| wanted.is_after(&cause))
     }
 
     /// Whether a rule created the document that has this create time.

@@ -112,12 +112,17 @@ impl Occasion {
         self.each = each.and_then(|each| Each::compile(compiler, each));
         if self.each.as_ref().is_some_and(|each| self.uses_item(each.exprs())) {
             compiler.error(&["each"], "`each` cannot use `item`, nor a read that does");
+            self.each = None;
         }
         self
     }
 
     pub(crate) fn is_only_for(&self, kind: Kind) -> bool {
         self.on.iter().all(|on| *on == kind)
+    }
+
+    pub(crate) fn has_a_list(&self) -> bool {
+        self.each.as_ref().is_some_and(|each| each.pattern().is_none())
     }
 
     /// Whether `each` lists the same items for every change.
@@ -228,6 +233,8 @@ impl<A: Act> Rule for Once<A> {
         let conditional = |mut effect: Effect| {
             effect.fires = needs_change_in.clone().map_or(effect.fires, Fires::On);
             effect.certain &= when.is_none() && each.is_none() && reads.is_empty();
+            effect.cascades =
+                effect.only_deletes() && when.is_none() && on.contains(&Kind::Deleted);
             if let Some(fields) = &mut effect.reads {
                 fields.extend(self.occasion.exprs().flat_map(Expr::fields).cloned());
             }

@@ -9,7 +9,7 @@ use super::query::{MAX_RESULT_BYTES, MAX_RESULTS};
 use super::{Of, Reads};
 use crate::base::sync::lock;
 use crate::event::{DocPath, Document};
-use crate::expr::snapshot;
+use crate::expr::{Fetched, snapshot};
 use crate::rule::Site;
 use crate::store::At;
 use crate::value::{Fields, Timestamp, Value, size_of_fields};
@@ -51,21 +51,21 @@ impl AsOf {
 
 #[derive(Default)]
 pub(crate) struct Found {
-    documents: HashMap<DocPath, Arc<Value>>,
-    queries: HashMap<String, Arc<Value>>,
+    documents: HashMap<DocPath, Arc<Fetched>>,
+    queries: HashMap<String, Arc<Fetched>>,
     bytes: usize,
 }
 
 impl Found {
-    pub(super) fn get(&self, want: &Want) -> Option<Arc<Value>> {
+    pub(super) fn get(&self, want: &Want) -> Option<Arc<Fetched>> {
         match want {
             Want::Document(path) => self.documents.get(path).cloned(),
             Want::Query { digest, .. } => self.queries.get(digest).cloned(),
         }
     }
 
-    fn hold(&mut self, value: &Value) -> Result {
-        self.bytes += value.size();
+    fn hold(&mut self, fetched: &Fetched) -> Result {
+        self.bytes += fetched.value.size();
         match self.bytes <= MAX_FOUND_BYTES {
             true => Ok(()),
             false => Err(Error::park("the rule's reads give over 32 MiB for one change")),
@@ -73,19 +73,25 @@ impl Found {
     }
 }
 
-/// Snapshots with the times at which they were read, and the bytes that they take.
 #[derive(Default)]
-pub(super) struct Recent(Mutex<(HashMap<DocPath, (Timestamp, Arc<Value>)>, usize)>);
+pub(super) struct Recent(Mutex<Kept>);
+
+#[derive(Default)]
+struct Kept {
+    /// With the times at which they were read.
+    all: HashMap<DocPath, (Timestamp, Arc<Fetched>)>,
+    bytes: usize,
+}
 
 impl Recent {
-    fn get(&self, path: &DocPath, since: Timestamp) -> Option<Arc<Value>> {
-        lock(&self.0).0.get(path).filter(|(at, _)| *at >= since).map(|(_, value)| value.clone())
+    fn get(&self, path: &DocPath, since: Timestamp) -> Option<Arc<Fetched>> {
+        lock(&self.0).all.get(path).filter(|(at, _)| *at >= since).map(|(_, value)| value.clone())
     }
 
-    fn keep(&self, path: &DocPath, at: Timestamp, value: &Arc<Value>) {
-        let (all, bytes) = &mut *lock(&self.0);
+    fn keep(&self, path: &DocPath, at: Timestamp, value: &Arc<Fetched>) {
+        let Kept { all, bytes } = &mut *lock(&self.0);
         // An entry takes far more memory than Firestore counts.
-        *bytes += 1024 + value.size();
+        *bytes += 1024 + value.value.size();
         if *bytes > MAX_RECENT_BYTES {
             (*all, *bytes) = (HashMap::new(), 0);
         } else if all.get(path).is_none_or(|(known, _)| *known < at) {
@@ -149,8 +155,10 @@ impl Reads {
         for paths in paths.chunks(DOCUMENTS_PER_CALL) {
             let read = site.db().get_all(paths, &as_of.at()).await?;
             for (path, document) in paths.iter().zip(read.items) {
+                let documents = vec![(path.clone(), document.as_ref().map(Document::life))];
                 let data = document.map(|document| self.pruned(document.fields));
-                let value = Arc::new(snapshot(site.db().name(), Some(path), data));
+                let value = snapshot(site.db().name(), Some(path), data);
+                let value = Arc::new(Fetched { value, documents });
                 found.hold(&value)?;
                 if is_followed {
                     self.recent.keep(path, read.time, &value);
@@ -170,9 +178,9 @@ impl Reads {
         fields
     }
 
-    async fn run_query(&self, site: Site<'_>, name: &str, arguments: &Value) -> Result<Value> {
+    async fn run_query(&self, site: Site<'_>, name: &str, arguments: &Value) -> Result<Fetched> {
         let Some(Of::Query(query)) = self.all.get(name).map(|read| &read.of) else {
-            return Ok(Value::Null);
+            return Err(Error::park(format!("`read.{name}` is no query")));
         };
         let most = query.limit.unwrap_or(MAX_RESULTS + 1);
         let all = query.first(site.db(), arguments, most, Some(MAX_RESULT_BYTES)).await?;
@@ -184,6 +192,7 @@ impl Reads {
             )));
         }
         let shown = |it: Document| snapshot(site.db().name(), Some(&it.path), Some(it.fields));
-        Ok(Value::Array(all.into_iter().map(shown).collect()))
+        let documents = all.iter().map(|it| (it.path.clone(), Some(it.life()))).collect();
+        Ok(Fetched { value: Value::Array(all.into_iter().map(shown).collect()), documents })
     }
 }

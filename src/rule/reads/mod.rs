@@ -13,7 +13,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::{Compiler, Site, Warnings};
 use crate::Result;
-use crate::expr::{Expr, Link, Related, Scope, Template, snapshot};
+use crate::expr::{Expr, Fetched, Link, Related, Scope, Template, snapshot};
 use crate::store::Index;
 use crate::value::{FieldPath, Value};
 
@@ -223,7 +223,10 @@ impl Reads {
                 }
                 let value = match warnings.check(format_args!("read.{name}"), want) {
                     None => None,
-                    Some(None) => Some(Arc::new(snapshot(scope.database, None, None))),
+                    Some(None) => {
+                        let value = snapshot(scope.database, None, None);
+                        Some(Arc::new(Fetched { value, documents: Vec::new() }))
+                    }
                     Some(Some(want)) => match found.get(&want) {
                         None => {
                             wants.push(want);

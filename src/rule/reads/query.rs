@@ -221,7 +221,7 @@ pub(super) fn filled<'a>(
 ) -> Option<Pattern> {
     let value = |name: &str| {
         let is_many = |it: &Segment| it.name.as_deref() == Some(name) && it.glob == Glob::Many;
-        let is_even = pattern.segments.iter().any(is_many) && pattern.fixed() % 2 == 0;
+        let is_even = pattern.segments.iter().any(is_many) && pattern.fixed().is_multiple_of(2);
         (name.to_owned(), if is_even { [FILLER; 2].join("/") } else { FILLER.to_owned() })
     };
     pattern.bound(&names.map(value).collect())

@@ -7,7 +7,7 @@ use super::query::{filled, lists_a_group};
 use super::{Of, Read, Reads, TextOrQuery};
 use crate::event::{Change, DocPath, Kind};
 use crate::expr::{Expr, Link, Naming, Scope};
-use crate::route::{Pattern, Selection};
+use crate::route::{Glob, Pattern, Selection};
 use crate::rule::{Compiler, listed};
 use crate::store::{Filter, Index, Operator, Scan, Sought};
 use crate::value::{FieldPath, Value};
@@ -131,13 +131,27 @@ impl Reads {
                 continue;
             };
             let bound = source.patterns.iter().filter_map(|it| it.bound(&naming.wildcards));
-            for sought in bound.flat_map(|pattern| sought(pattern, &naming.keys)) {
+            for sought in bound.flat_map(narrowed).flat_map(|pattern| sought(pattern, &naming.keys))
+            {
                 if !all.contains(&sought) {
                     all.push(sought);
                 }
             }
         }
         all
+    }
+}
+
+/// `users/ann/**` as that document and those below it. A scan for both at once reads all users.
+fn narrowed(pattern: Pattern) -> Vec<Pattern> {
+    let ids: Vec<_> =
+        pattern.globs().take_while(|glob| glob.literal().is_some()).cloned().collect();
+    match ids.len() {
+        count if count > 0 && count % 2 == 0 && pattern.globs().skip(count).eq([&Glob::Many]) => {
+            let below = ids.iter().cloned().chain([Glob::ANY, Glob::Many]);
+            vec![Pattern::of(ids.clone()), Pattern::of(below)]
+        }
+        _ => vec![pattern],
     }
 }
 

@@ -5,7 +5,9 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 use tokio::net::TcpStream;
 
-use crate::support::{App, Db, Output, Service, emulator_jar, eventually, free_address, timestamp};
+use crate::support::{
+    App, Db, Op, Output, Service, emulator_jar, eventually, free_address, timestamp,
+};
 
 const RULES: &str = include_str!("../../../config/afterwrite.toml");
 
@@ -215,4 +217,30 @@ async fn a_busy_port_a_broken_jar_or_missing_java_says_what_to_do() {
             .contains("names no file")
     );
     assert!(dev_fails(&app.env("PATH", "")).await.stderr.contains("install Java"));
+}
+
+#[tokio::test]
+async fn a_job_finishes_on_the_triggers_that_dev_registers() {
+    let rules = r#"
+        [derive.author]
+        source = "posts/{post}"
+        read.author = "users/{doc.by}"
+        set.n = "read.author.data.n"
+
+        [delete.posts]
+        source = "users/{uid}"
+        each = { from = "posts/*", equals.by = "params.uid" }
+    "#;
+    let Dev { db, service, .. } = Dev::start(App::offline(rules)).await;
+    db.batch((0..600).map(|n| Op::Set(format!("posts/{n}"), json!({"by": "ann"})))).await;
+    db.set("users/ann", json!({"n": 1})).await;
+    eventually("the name on each post", async || (db.sum("posts", "n").await == 600).then_some(()))
+        .await;
+    db.delete("users/ann").await;
+    eventually("the posts and the jobs to go", async || {
+        (db.count("posts").await == 0 && db.list_group("_afterwrite_jobs").await.is_empty())
+            .then_some(())
+    })
+    .await;
+    assert!(service.logs().contains("a job does the rest"));
 }

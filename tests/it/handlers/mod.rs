@@ -1,5 +1,6 @@
 //! Rust handlers: in the examples' own binaries, and mounted in a router of ours.
 
+mod batches;
 mod examples;
 mod extractors;
 mod failures;

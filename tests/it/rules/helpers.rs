@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::support::{Code, Db, Doc, Event, Fault, Op, Proxy, Reply, Service};
 
 /// Posts an event as Pub/Sub pushes it, with no `ce-*` header.
-pub(super) async fn post_in_envelope(service: &Service, event: &Event) -> Reply {
+pub(crate) async fn post_in_envelope(service: &Service, event: &Event) -> Reply {
     let headers = event.headers.iter();
     let attributes: Value = headers.map(|(k, v)| (k.as_str(), v.to_str().unwrap())).collect();
     let data = BASE64_STANDARD.encode(&event.body);
@@ -18,7 +18,7 @@ pub(super) async fn post_in_envelope(service: &Service, event: &Event) -> Reply 
 }
 
 /// Deletes the bookkeeping that a TTL policy would in time, and counts it.
-pub(super) async fn expire_bookkeeping(db: &Db) -> usize {
+pub(crate) async fn expire_bookkeeping(db: &Db) -> usize {
     let mut expiring = db.everything().await;
     expiring.retain(|doc| !doc["expireAt"].is_null());
     assert!(!expiring.is_empty());
@@ -27,7 +27,7 @@ pub(super) async fn expire_bookkeeping(db: &Db) -> usize {
 }
 
 /// Refuses for good every commit to a path that starts with `prefix`, which parks its event.
-pub(super) fn refuse_writes(proxy: &Proxy, prefix: &'static str) {
+pub(crate) fn refuse_writes(proxy: &Proxy, prefix: &'static str) {
     proxy.inject(move |call| {
         let refused = call.writes.iter().any(|path| path.starts_with(prefix));
         refused.then_some(Fault::Refuse(Code::InvalidArgument))
@@ -35,26 +35,26 @@ pub(super) fn refuse_writes(proxy: &Proxy, prefix: &'static str) {
 }
 
 /// Every document outside the service's own collection.
-pub(super) async fn documents(db: &Db) -> Vec<Doc> {
+pub(crate) async fn documents(db: &Db) -> Vec<Doc> {
     let mut all = db.everything().await;
     all.retain(|doc| !doc.path().starts_with("_afterwrite/"));
     all
 }
 
 /// The sorted paths of [`documents`].
-pub(super) async fn paths(db: &Db) -> Vec<String> {
+pub(crate) async fn paths(db: &Db) -> Vec<String> {
     let mut paths: Vec<_> = documents(db).await.iter().map(|doc| doc.path().to_owned()).collect();
     paths.sort();
     paths
 }
 
 /// One field of a collection's documents, as an object by ID.
-pub(super) async fn by_id(db: &Db, collection: &str, field: &str) -> Value {
+pub(crate) async fn by_id(db: &Db, collection: &str, field: &str) -> Value {
     db.list(collection).await.iter().map(|doc| (doc.id(), doc[field].clone())).collect()
 }
 
 /// The warnings of all the results in a reply, one a line.
-pub(super) fn warnings(reply: &Reply) -> String {
+pub(crate) fn warnings(reply: &Reply) -> String {
     let reply = reply.json();
     let results = reply["results"].as_array().into_iter().flatten();
     let warnings = results.filter_map(|result| result["warnings"].as_array()).flatten();
@@ -62,7 +62,7 @@ pub(super) fn warnings(reply: &Reply) -> String {
 }
 
 /// The log entries of one severity whose message contains `text`.
-pub(super) fn logged(service: &Service, severity: &str, text: &str) -> Vec<Value> {
+pub(crate) fn logged(service: &Service, severity: &str, text: &str) -> Vec<Value> {
     let mut entries = service.log_entries();
     entries.retain(|entry| {
         entry["severity"] == severity && entry["message"].as_str().is_some_and(|m| m.contains(text))

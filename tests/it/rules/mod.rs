@@ -1,6 +1,6 @@
 //! What each kind of rule does with events.
 
-mod helpers;
+pub(crate) mod helpers;
 
 mod aggregate;
 mod audit;

@@ -6,41 +6,41 @@ use serde_json::{Value, json};
 
 use crate::support::{App, Db, Doc, Op};
 
-pub(super) fn set(path: impl Into<String>, fields: Value) -> Op {
+pub(crate) fn set(path: impl Into<String>, fields: Value) -> Op {
     Op::Set(path.into(), fields)
 }
 
-pub(super) fn merge(path: impl Into<String>, fields: Value) -> Op {
+pub(crate) fn merge(path: impl Into<String>, fields: Value) -> Op {
     Op::Merge(path.into(), fields)
 }
 
-pub(super) fn delete(path: impl Into<String>) -> Op {
+pub(crate) fn delete(path: impl Into<String>) -> Op {
     Op::Delete(path.into())
 }
 
 /// A document `{"n": N}` for each number, under an ID of four digits.
-pub(super) fn numbered(collection: &str, numbers: Range<i64>) -> Vec<Op> {
+pub(crate) fn numbered(collection: &str, numbers: Range<i64>) -> Vec<Op> {
     numbers.map(|n| set(format!("{collection}/{n:04}"), json!({"n": n}))).collect()
 }
 
 /// The service's own documents.
-pub(super) async fn bookkeeping(db: &Db) -> Vec<Doc> {
+pub(crate) async fn bookkeeping(db: &Db) -> Vec<Doc> {
     let mut all = db.everything().await;
     all.retain(|doc| doc.path().starts_with("_afterwrite/"));
     all
 }
 
 /// The JSON report of a command that must succeed.
-pub(super) async fn report(app: &App, args: &[&str]) -> Value {
+pub(crate) async fn report(app: &App, args: &[&str]) -> Value {
     app.run(&[args, &["--json"]].concat()).await.exits(0).json()
 }
 
-pub(super) async fn backfill(app: &App) -> Value {
+pub(crate) async fn backfill(app: &App) -> Value {
     report(app, &["backfill"]).await
 }
 
 /// What `verify` finds while no event is in flight, by document and field.
-pub(super) async fn findings(app: &App) -> Vec<Value> {
+pub(crate) async fn findings(app: &App) -> Vec<Value> {
     let output = app.run(&["verify", "--wait", "0", "--json"]).await;
     let mut findings = output.json()["findings"].as_array().expect("a list").clone();
     output.exits(i32::from(!findings.is_empty()));
@@ -48,12 +48,12 @@ pub(super) async fn findings(app: &App) -> Vec<Value> {
     findings
 }
 
-pub(super) async fn assert_verified(app: &App) {
+pub(crate) async fn assert_verified(app: &App) {
     assert_eq!(findings(app).await, [Value::Null; 0]);
 }
 
 /// Runs `backfill`, after which neither `verify` nor a second run may find anything to do.
-pub(super) async fn repair(app: &App) -> Value {
+pub(crate) async fn repair(app: &App) -> Value {
     let first = backfill(app).await;
     assert_verified(app).await;
     let second = backfill(app).await;

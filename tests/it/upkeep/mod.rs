@@ -1,7 +1,7 @@
 //! Aggregates over existing data: starting, repairing, pausing and sweeping.
 
 mod client;
-mod helpers;
+pub(crate) mod helpers;
 
 mod backfill;
 mod bystanders;
@@ -15,7 +15,7 @@ mod live;
 mod patterns;
 mod pause;
 mod ranking;
-mod recipes;
+pub(crate) mod recipes;
 mod redeploys;
 mod repair;
 mod revisions;

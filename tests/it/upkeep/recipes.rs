@@ -18,7 +18,7 @@ fn block(heading: &str, language: &str) -> &'static str {
     code.unwrap_or_else(|| panic!("no {language} under {heading:?}")).0
 }
 
-async fn recipe(heading: &str) -> Scene {
+pub(crate) async fn recipe(heading: &str) -> Scene {
     Scene::cold(block(heading, "toml")).await
 }
 
@@ -27,7 +27,8 @@ async fn every_recipe_passes_check_and_has_a_test() {
     for heading in PAGE.lines().filter_map(|line| line.strip_prefix("## ")) {
         let output = App::offline(block(heading, "toml")).run(&["check"]).await.exits(0);
         assert!(!output.text().contains("warning"), "{heading}: {}", output.text());
-        assert!(include_str!("recipes.rs").contains(&format!("{heading:?}")), "{heading}");
+        let tests = [include_str!("recipes.rs"), include_str!("../relations/recipes.rs")];
+        assert!(tests.concat().contains(&format!("{heading:?}")), "{heading}");
     }
 }
 
