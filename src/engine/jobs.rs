@@ -120,11 +120,18 @@ impl Engine {
 }
 
 async fn abandon(database: &Database, job: &Job, change: &Change) -> Result<Report> {
+    let report =
+        |outcome: Outcome, cause| Report { rule: job.rule.clone(), ..outcome.because(cause) };
+    // Any rule that has its fields now, or has them again, sets out from all the documents.
+    if job.follows {
+        job.cancel(&database.db).await?;
+        return Ok(report(Outcome::Skipped, "the rule is gone, and its job with it"));
+    }
     let cause = "the rule is gone or no longer matches; restore it and replay, or cancel the job";
     parked::store_change(&database.db, &job.rule, change, cause).await?;
     job.park(&database.db, &job.rule, cause).await?;
     tracing::error!(rule = job.rule, outcome = "parked", "{cause}");
-    Ok(Report { rule: job.rule.clone(), ..Outcome::Parked.because(cause) })
+    Ok(report(Outcome::Parked, cause))
 }
 
 /// Also drops its parked event, if it has one.

@@ -29,6 +29,8 @@ pub(crate) struct Job {
     pub attributes: Attributes,
     chunks: usize,
     pub turn: i64,
+    /// Whether its rule follows the documents, so that a scan makes up for it.
+    pub follows: bool,
     pub started_at: Timestamp,
     /// Why it cannot go on.
     pub parked: Option<String>,
@@ -59,6 +61,7 @@ impl Job {
             attributes,
             chunks: former.map_or(0, |(_, chunks)| *chunks),
             turn,
+            follows: route.rule.upkeep().is_some(),
             started_at: cx.shift.map_or_else(|| cx.db().now(), |shift| shift.job.started_at),
             ..Self::default()
         };

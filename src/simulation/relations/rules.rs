@@ -15,8 +15,10 @@ pub(super) struct Rules {
 
 impl Rules {
     pub(super) fn changed(mut self) -> Self {
-        let all = [&mut self.is_renamed, &mut self.by_nick, &mut self.is_nested];
-        all.into_iter().for_each(|flag| *flag ^= fastrand::bool());
+        self.by_nick ^= fastrand::bool();
+        // A mirror that is renamed and edited at once is a new rule, and leaves the old targets.
+        *if fastrand::bool() { &mut self.is_renamed } else { &mut self.is_nested } ^=
+            fastrand::u8(0..4) > 0;
         self
     }
 }
