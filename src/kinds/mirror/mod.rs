@@ -102,7 +102,9 @@ impl Mirror {
             return Ok(Outcome::Skipped.because("another version of this rule has the targets"));
         }
         Ok(match self.put_right(&survey, cx.change.path(), &cx.warnings).await? {
-            written if written.is_empty() => Outcome::Duplicate.because("no target has to change"),
+            written if written.is_empty() => {
+                Outcome::Unchanged.because("the targets fit the source as it is in Firestore")
+            }
             written => Outcome::Applied.because(listed(written)),
         })
     }

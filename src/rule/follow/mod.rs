@@ -136,7 +136,7 @@ impl<F: Follow> Rule for Following<F> {
 
 #[async_trait]
 impl<F: Follow> Refresh for Following<F> {
-    const PAGE: usize = 500;
+    const PAGE: usize = 1000;
 
     async fn refresh(&self, cx: &Cx<'_>, sources: &[(Document, Captures)]) -> Result<u64> {
         let survey = Survey::caused_by(cx).await?;

@@ -1,0 +1,272 @@
+//! One delivery's share of the work: part after part, until it ends or is handed over.
+
+use std::time::Duration;
+
+use futures::future::{OptionFuture, join};
+use tokio::time::{Instant, timeout_at};
+
+use super::items::Page;
+use super::progress::Progress;
+use super::{Job, Part, Shift, Work};
+use crate::base::error::Fate;
+use crate::rule::{Cx, Outcome, Report, duplicate};
+use crate::store::Conflicts;
+use crate::{Error, Result};
+
+/// After this a request starts no further part.
+const TURN: Duration = Duration::from_secs(4);
+/// After this it gives up the one at hand, and has time left to hand over before its deadline.
+const LAST_CALL: Duration = Duration::from_millis(6500);
+/// A part that took less may be followed by one of twice its size.
+const BRISK: Duration = Duration::from_secs(1);
+/// How long a job may fail without moving before it is parked. Eventarc gives up after a day.
+const PATIENCE: Duration = Duration::from_secs(23 * 3600);
+
+/// Does as much as this delivery should.
+pub(crate) async fn run<W: Work>(cx: &Cx<'_>, work: &W) -> Result<Report> {
+    let (start, mut conflicts) = (Instant::now(), Conflicts::default());
+    let page = W::PAGE.min(cx.db().allowance().await as usize);
+    let mut worker = Worker { cx, work, start, page, cost: 0, progress: Progress::default() };
+    loop {
+        let stored = Progress::read(cx).await?;
+        worker.progress = Progress { size: worker.progress.size.or(stored.size), ..stored };
+        let done = worker.progress.done;
+        let ended = match worker.others_turn().await? {
+            Some(report) => Ok(Some(report)),
+            None => worker.go_on().await,
+        };
+        match ended {
+            Ok(Some(report)) => return Ok(report),
+            Ok(None) if worker.progress.done > done => conflicts = Conflicts::default(),
+            Ok(None) => conflicts.wait().await?,
+            Err(error) => return worker.fail(error).await,
+        }
+    }
+}
+
+struct Worker<'a, W> {
+    cx: &'a Cx<'a>,
+    work: &'a W,
+    start: Instant,
+    progress: Progress,
+    /// The most items in a part.
+    page: usize,
+    /// Of all its pages so far.
+    cost: usize,
+}
+
+impl<W: Work> Worker<'_, W> {
+    fn is_endless(&self) -> bool {
+        self.cx.replay || self.cx.shift.is_some_and(|shift| shift.is_endless)
+    }
+
+    /// The report for a delivery that has nothing left to do.
+    async fn others_turn(&self) -> Result<Option<Report>> {
+        let (progress, shift) = (&self.progress, self.cx.shift);
+        if progress.place.is_none() || shift.is_some() && progress.written.is_none() {
+            // The last release finishes a copy without knowing of its job.
+            if let Some(Shift { job, .. }) = shift {
+                job.cancel(self.cx.db()).await?;
+            }
+            return Ok(Some(duplicate()));
+        }
+        if let Some(cause) = progress.parked.as_ref().filter(|_| !self.cx.replay) {
+            return Err(Error::park(cause));
+        }
+        let is_own = match shift {
+            _ if self.is_endless() => true,
+            Some(shift) => progress.turn == shift.job.turn,
+            None => progress.turn <= i64::from(W::INSISTS),
+        };
+        Ok((!is_own).then(|| Outcome::Duplicate.because("its job has gone on since")))
+    }
+
+    /// `None` after a conflict.
+    async fn go_on(&mut self) -> Result<Option<Report>> {
+        let (cx, listing) = (self.cx, self.work.listing());
+        if self.progress.listing.as_ref().is_some_and(|old| old != listing) {
+            if !W::IS_REPEATABLE {
+                return Err(Error::park(
+                    "the rule now lists other items than when this began; restore it and replay, \
+                     or cancel the job",
+                ));
+            }
+            self.progress.place = Some(Default::default());
+        }
+        self.progress.listing = Some(listing.to_owned());
+        let items;
+        (items, self.progress.kept) = self.work.items(cx, self.progress.kept.as_ref()).await?;
+        let (mut page, mut ahead) = (Page::default(), None);
+        while let Some(place) = self.progress.place.clone() {
+            if self.is_time_to_hand_over(page.items.is_empty()) {
+                match self.hand_over().await? {
+                    Some(_) if W::INSISTS && cx.shift.is_none() => {}
+                    other => return Ok(other),
+                }
+            }
+            if page.items.is_empty() {
+                page = match ahead.take() {
+                    Some(page) => page,
+                    None => items.page(cx.db(), &place, self.size(), self.progress.began).await?,
+                };
+                self.progress.began =
+                    self.progress.began.or(page.time).filter(|_| !W::IS_REPEATABLE);
+                self.cost += page.cost;
+            }
+            let is_whole = self.progress.written.is_none() && self.progress.done == 0;
+            let next = page.next.clone().filter(|_| ahead.is_none() && self.may_read_ahead());
+            let read =
+                next.as_ref().map(|it| items.page(cx.db(), it, self.page, self.progress.began));
+            let (step, read) = join(self.part(&mut page), OptionFuture::from(read)).await;
+            // A page that has failed is asked for again when it is due.
+            ahead = ahead.or(read.and_then(Result::ok));
+            match step? {
+                Step::Again => {}
+                Step::Conflict => return Ok(None),
+                Step::Done(report) if is_whole && self.progress.place.is_none() => {
+                    return Ok(Some(report));
+                }
+                Step::Done(_) => {}
+                Step::Halt(report) => {
+                    self.progress.place = None;
+                    return Ok(self.store().await?.then_some(report));
+                }
+            }
+        }
+        Ok(Some(Outcome::Applied.because(self.count())))
+    }
+
+    async fn part(&mut self, page: &mut Page) -> Result<Step> {
+        if page.items.is_empty() && page.next.is_some() {
+            self.progress.place = page.next.clone();
+            return Ok(Step::Again);
+        }
+        let (items, start) = (&page.items[..page.items.len().min(self.size())], Instant::now());
+        let mut part = Part { items, page, progress: &self.progress, taken: None };
+        let (apply, offered) = (self.work.apply(self.cx, &mut part), items.len());
+        let applied = match self.may_hand_over() {
+            true => timeout_at(self.start + LAST_CALL, apply).await,
+            false => Ok(apply.await),
+        };
+        let Ok(applied) = applied else {
+            self.progress.size = Some((offered / 4).max(1));
+            // A turn that hands over has made progress, and would never be parked.
+            return match offered <= 1 && self.cx.shift.is_some() && start < self.start + BRISK {
+                true => Err(Error::retry("one item takes longer than a request has")),
+                false => Ok(Step::Again),
+            };
+        };
+        let committed = part.taken.and_then(|(count, it)| Some((count, it.committed?)));
+        let (report, count) = match (applied, committed) {
+            (Ok(Some(report)), Some((count, _))) => (report, count),
+            (Ok(Some(report)), None) if W::IS_REPEATABLE => (report, offered),
+            (Ok(Some(report)), None) if report.outcome != Outcome::Duplicate => {
+                return Ok(Step::Halt(report));
+            }
+            (Err(error), _) if error.is_retry() || offered <= 1 => return Err(error),
+            // A commit may be too large by its index entries, or fail for one item alone.
+            (refused, _) => {
+                self.progress.size = Some((offered / 2).max(1));
+                return Ok(if refused.is_ok() { Step::Conflict } else { Step::Again });
+            }
+        };
+        self.progress = self.progress.after(page, count);
+        self.progress.written = committed.map(|(_, time)| time).or(self.progress.written);
+        let size = if count < offered { count } else { self.size() };
+        self.progress.size = Some(size.max(1) * if start.elapsed() < BRISK { 2 } else { 1 });
+        page.drop_first(count);
+        // Repeatable work is stored at the end of a turn, and not at all if it is small.
+        let is_due = match self.progress.place {
+            None => self.progress.written.is_some(),
+            Some(_) => self.is_endless(),
+        };
+        match W::IS_REPEATABLE && is_due && !self.store().await? {
+            true => Ok(Step::Conflict),
+            false => Ok(Step::Done(report)),
+        }
+    }
+
+    fn size(&self) -> usize {
+        self.progress.size.unwrap_or(self.page).min(self.page)
+    }
+
+    /// The change's own event does so only once.
+    fn may_hand_over(&self) -> bool {
+        !self.is_endless() && (self.cx.shift.is_some() || self.progress.turn == 0)
+    }
+
+    /// Whether the next page is all but sure to be used, since reading it is billed.
+    fn may_read_ahead(&self) -> bool {
+        let has_time = self.cx.shift.is_some() && self.start.elapsed() + BRISK < TURN;
+        self.size() == self.page && (has_time || self.is_endless())
+    }
+
+    fn is_time_to_hand_over(&self, between_pages: bool) -> bool {
+        let is_due = match self.cx.shift {
+            None => between_pages && self.cost >= self.page,
+            // That tells the change's own event, which is at work too, that it may stop.
+            Some(_) => W::INSISTS && self.progress.turn == 1,
+        };
+        self.may_hand_over() && (is_due || self.cost > 0 && self.start.elapsed() > TURN)
+    }
+
+    /// `None` after a conflict.
+    async fn hand_over(&mut self) -> Result<Option<Report>> {
+        let turn = self.progress.turn + 1;
+        let (job, writes) = Job::hand_over(self.cx, turn, self.progress.job.as_ref())?;
+        let next = Progress { turn, job: Some(job), ..self.progress.clone() };
+        let mut receipt = next.receipt(self.cx);
+        if !receipt.passes(self.cx, writes).await? {
+            return Ok(None);
+        }
+        self.progress = Progress { written: receipt.committed, ..next };
+        Ok(Some(Outcome::Applied.because(format!("{} so far; a job does the rest", self.count()))))
+    }
+
+    /// False after a conflict.
+    async fn store(&mut self) -> Result<bool> {
+        let mut receipt = self.progress.receipt(self.cx);
+        let passed = receipt.passes(self.cx, Vec::new()).await?;
+        self.progress.written = receipt.committed.or(self.progress.written);
+        Ok(passed)
+    }
+
+    async fn fail(&mut self, error: Error) -> Result<Report> {
+        let written = self.progress.written;
+        if self.cx.shift.is_some() {
+            let is_stuck = written.is_some_and(|at| self.cx.db().now().since(at) > PATIENCE);
+            return Err(match error.fate == Fate::Retry && is_stuck {
+                true => Error::park(format!("no progress for a day: {error}")),
+                false => error,
+            });
+        }
+        // A job's refusals slow no other event, and its position outlasts a parked event.
+        let is_for_a_job = match error.fate {
+            Fate::Transient => false,
+            Fate::Retry => error.awaits_index,
+            Fate::Park => written.is_some(),
+        };
+        if is_for_a_job
+            && self.may_hand_over()
+            && let Ok(Some(report)) = self.hand_over().await
+            && !W::INSISTS
+        {
+            self.cx.warnings.add(error.to_string());
+            return Ok(report);
+        }
+        Err(error)
+    }
+
+    fn count(&self) -> String {
+        let done = self.progress.done;
+        format!("{done} {}", if done == 1 { "item" } else { "items" })
+    }
+}
+
+enum Step {
+    Done(Report),
+    /// Nothing has happened, and the page still holds.
+    Again,
+    Conflict,
+    Halt(Report),
+}
