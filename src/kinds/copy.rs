@@ -83,11 +83,16 @@ impl Work for Copying<'_> {
         if is_gone {
             return Ok(Some(Outcome::Stale.because("the document has been deleted since")));
         }
+        // Or a page could land just after the source's delete has cleaned up.
+        let (source, database) = (cx.change.path(), &cx.site.route.database);
+        let is_tied = !cx.is_sample() && cx.site.rules.cascades(database, source, &paths[0]);
         let absent = paths.into_iter().zip(originals).zip(found).filter(|(_, it)| it.is_none());
         let writes = absent.map(|((path, original), _)| {
             Write::set(path, original.fields.clone()).only_if(Guard::Missing)
         });
-        let passed = part.receipt(cx, part.items.len())?.passes(cx, writes.collect()).await?;
+        let receipt = part.receipt(cx, part.items.len())?;
+        receipt.require(source, is_tied.then_some(true));
+        let passed = receipt.passes(cx, writes.collect()).await?;
         Ok(passed.then(|| Outcome::Applied.because(&self.to)))
     }
 }

@@ -448,3 +448,13 @@ async fn a_fan_out_does_not_outlive_the_delete_of_its_source() {
     race(&mut scene, &proxy, &event, "members/0000/feed/race", vec![delete("posts/race")]).await;
     assert_eq!(scene.list_group("feed").await.len(), 0);
 }
+
+#[tokio::test]
+async fn a_copy_does_not_outlive_the_delete_of_its_source() {
+    let copy = "[copy.kit]\nsource = 'posts/{post}'\nfrom = 'kit'\nto = 'posts/{post}/parts'";
+    let (mut scene, proxy) = Scene::proxied(&[TREE, copy].concat()).await;
+    scene.apply_unseen(empty(&["kit/1"])).await;
+    let event = created(&scene, "posts/a", json!({})).await;
+    race(&mut scene, &proxy, &event, "posts/a/parts/1", vec![delete("posts/a")]).await;
+    assert_eq!(paths(&scene).await, ["kit/1"]);
+}
