@@ -135,7 +135,9 @@ impl Engine {
 
     async fn run(self: &Arc<Self>, cx: Cx<'_>, delivery: Delivery<'_>) -> Report {
         let (route, change) = (cx.site.route, cx.change);
-        let span = tracing::error_span!("rule", rule = route.name);
+        // The event of a job's turn is about the job's own document.
+        let document = cx.shift.map(|_| change.path().as_str());
+        let span = tracing::error_span!("rule", rule = route.name, document);
         let work = self.settle(&cx).instrument(span.clone());
         let result = match delivery {
             Delivery::Replay { .. } | Delivery::Sweep => work.await,

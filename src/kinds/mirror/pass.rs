@@ -160,12 +160,12 @@ impl<'a> Pass<'a> {
                 }
             }
         };
-        if new.sources.len() > MAX_RIVALS {
-            new.sources.truncate(MAX_RIVALS);
+        new.sources.truncate(MAX_RIVALS);
+        let is_listed = new.sources.contains(&subject);
+        if is_named && !is_listed {
             self.warnings
                 .add(format!("too many wait for `{path}`; only `backfill` lets this one have it"));
         }
-        let is_listed = new.sources.contains(&subject);
         if new != old {
             let entry = TargetEntry { checked_at, ..new }.write(self.register.target(path), stored);
             self.plan.entries.push(entry?);

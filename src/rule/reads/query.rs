@@ -120,7 +120,7 @@ impl Query {
     pub(crate) fn arguments(&self, scope: &Scope) -> Result<Value, String> {
         let paths = self.from.paths(scope)?;
         if paths.len() > MAX_RANGES {
-            return Err(format!("the lists in `from` name more than {MAX_RANGES} places"));
+            return Err("the lists in `from` name more than 1,000 places".into());
         }
         let values = self.filters.iter().map(|(.., value)| value.eval(scope));
         let values: Vec<_> = values.take_while(|_| !paths.is_empty()).collect::<Result<_, _>>()?;

@@ -1,4 +1,5 @@
 //! Rules as the builder compiles them.
 
 mod configuration;
+mod jobs;
 mod revisions;

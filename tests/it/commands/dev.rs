@@ -242,5 +242,7 @@ async fn a_job_finishes_on_the_triggers_that_dev_registers() {
             .then_some(())
     })
     .await;
-    assert!(service.logs().contains("a job does the rest"));
+    let said =
+        async || service.logs().contains("users/ann  posts  applied  600 items").then_some(());
+    eventually("the job's last turn in the log", said).await;
 }

@@ -458,3 +458,29 @@ async fn a_copy_does_not_outlive_the_delete_of_its_source() {
     race(&mut scene, &proxy, &event, "posts/a/parts/1", vec![delete("posts/a")]).await;
     assert_eq!(paths(&scene).await, ["kit/1"]);
 }
+
+#[tokio::test]
+async fn lists_name_up_to_a_thousand_targets_or_places() {
+    let mut scene = Scene::new(
+        r#"
+        [delete.named]
+        source = "a/{id}"
+        target = "tags/{doc.ids}"
+
+        [delete.places]
+        source = "b/{id}"
+        each.from = "shelves/{doc.ids}/books/*"
+    "#,
+    )
+    .await;
+    scene.apply_unseen(empty(&["shelves/0/books/1", "tags/0"])).await;
+    for (source, count, left) in
+        [("a/1", 1001, 2), ("b/1", 1001, 2), ("a/2", 1000, 1), ("b/2", 1000, 0)]
+    {
+        scene.set(source, json!({"ids": Vec::from_iter(0..count)})).await;
+        let reply = scene.service.deliver(&deleted(&scene, source).await).await;
+        assert_eq!(reply.text.contains("more than 1,000"), count > 1000, "{reply:?}");
+        finish_jobs(&mut scene).await;
+        assert_eq!(paths(&scene).await.len(), left);
+    }
+}

@@ -274,3 +274,17 @@ async fn a_source_has_up_to_a_thousand_targets() {
     scene.service.deliver(&updated(&scene, "a/1", tags(1000)).await).await;
     assert_eq!(scene.count("tags").await, 1000);
 }
+
+#[tokio::test]
+async fn a_hundred_sources_stand_in_line_for_a_target_and_backfill_finds_any_more() {
+    let mut scene = Scene::new(RULES).await;
+    scene.batch((0..101).map(|n| user(&format!("{n:03}"), "star"))).await;
+    let mut replies = Vec::new();
+    for event in scene.changes().await {
+        replies.push(warnings(&scene.service.deliver(&event).await).contains("too many wait"));
+    }
+    assert_eq!(replies.iter().position(|is_told| *is_told), Some(100));
+    scene.apply_unseen((0..100).map(|n| delete(format!("users/{n:03}")))).await;
+    scene.app.run(&["backfill"]).await.exits(0);
+    assert_eq!(by_id(&scene, "profiles", "uid").await, json!({"star": "100"}));
+}
