@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::base::sync::lock;
 use crate::simulation::client::path;
-use crate::store::{Edit, Memory, Store, Write};
+use crate::store::{At, Edit, Memory, Store, Write};
 use crate::value::{FieldPath, Timestamp, Value, fields};
 
 /// They are there throughout, and listen.
@@ -72,8 +72,24 @@ impl Client {
         for _ in 0..actions {
             let longest = any([1, 30, 30, 300, 3000]);
             tokio::time::sleep(Duration::from_millis(fastrand::u64(0..longest))).await;
-            self.commit(if all && fastrand::bool() { self.once() } else { self.followed() }).await;
+            match fastrand::u8(0..6) {
+                0..3 if all => self.commit(self.once()).await,
+                3 | 4 => self.flicker().await,
+                _ => self.commit(self.followed()).await,
+            }
         }
+    }
+
+    /// A change that is undone while its event is being handled, so that the next has nothing to do.
+    async fn flicker(&self) {
+        let writes = self.followed();
+        let path = writes[0].path.clone();
+        let before =
+            self.store.get(std::slice::from_ref(&path), &At::Now).await.unwrap().items.remove(0);
+        self.commit(writes).await;
+        tokio::time::sleep(Duration::from_millis(fastrand::u64(100..700))).await;
+        let undo = before.map_or(Write::delete(path.clone()), |it| Write::set(path, it.fields));
+        self.commit(vec![undo]).await;
     }
 
     /// A change for every rule that follows the documents.
