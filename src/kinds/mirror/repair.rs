@@ -18,20 +18,26 @@ fn entries(site: Site) -> Scan {
     Scan::new(Query::collection(&Register::of(site.route.filing.name()).sources())).page_size(200)
 }
 
-/// The sources of these entries that have targets, and are sources no more.
+/// The sources of these entries that have targets, and that a listing may not have had.
 async fn departed(site: Site<'_>, entries: &[Document], at: &At) -> Result<Vec<DocPath>> {
-    let mut paths = Vec::new();
+    let mut known = Vec::new();
     for entry in entries {
-        let entry = SourceEntry::read(Some(entry))?;
-        paths.extend(DocPath::parse(&entry.source).ok().filter(|_| !entry.targets.is_empty()));
+        let SourceEntry { source, targets, checked_at } = SourceEntry::read(Some(entry))?;
+        let source = DocPath::parse(&source).ok().filter(|_| !targets.is_empty());
+        known.extend(source.map(|source| (source, checked_at)));
     }
     let mut gone = Vec::new();
-    for some in paths.chunks(50) {
-        let found = some.iter().zip(site.db().get_all(some, at).await?.items);
-        let is_gone = |(path, found): &(&DocPath, Option<_>)| {
-            found.is_none() || !site.route.source.contains(path)
-        };
-        gone.extend(found.filter(is_gone).map(|(path, _)| path.clone()));
+    for some in known.chunks(50) {
+        let paths: Vec<_> = some.iter().map(|(path, _)| path.clone()).collect();
+        for ((path, checked_at), found) in
+            some.iter().zip(site.db().get_all(&paths, at).await?.items)
+        {
+            // Outside a snapshot, one that was missing for the listing may be back by now.
+            let is_back =
+                |found: Document| matches!(at, At::Now) && found.create_time > *checked_at;
+            let is_gone = found.is_none_or(is_back) || !site.route.source.contains(path);
+            gone.extend(is_gone.then(|| path.clone()));
+        }
     }
     Ok(gone)
 }

@@ -288,3 +288,24 @@ async fn a_hundred_sources_stand_in_line_for_a_target_and_backfill_finds_any_mor
     scene.app.run(&["backfill"]).await.exits(0);
     assert_eq!(by_id(&scene, "profiles", "uid").await, json!({"star": "100"}));
 }
+
+#[tokio::test]
+async fn backfill_finds_a_source_that_was_gone_for_its_listing_and_is_back_with_no_target() {
+    let (mut scene, proxy) = Scene::proxied(RULES).await;
+    scene.apply([user("ann", "a")]).await;
+    scene.apply_unseen([delete("users/ann")]).await;
+    let mut queries = 0;
+    proxy.inject(move |call| {
+        queries += usize::from(call.method == "RunQuery");
+        (call.method == "RunQuery" && queries == 2).then_some(Fault::Delay(Duration::from_secs(2)))
+    });
+    let come_back = async {
+        eventually("the listing to end", async || {
+            proxy.calls().into_iter().find(|it| it.fault.is_some())
+        })
+        .await;
+        scene.set("users/ann", json!({"public": false})).await;
+    };
+    tokio::join!(scene.app.run(&["backfill"]), come_back).0.exits(0);
+    assert_eq!(scene.get("profiles/a").await, None);
+}
