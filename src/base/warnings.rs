@@ -25,6 +25,11 @@ impl Warnings {
         }
     }
 
+    /// Takes over all of `drawn`.
+    pub(crate) fn adopt(&self, drawn: &Self) {
+        drawn.take().into_iter().for_each(|warning| self.add(warning));
+    }
+
     /// Takes over the warnings that one document drew, and names it in each.
     pub(crate) fn add_about(&self, document: impl Display, drawn: &Self) {
         self.documents.fetch_add(usize::from(!lock(&drawn.kept).is_empty()), Ordering::Relaxed);

@@ -11,7 +11,7 @@ use crate::expr::{Expr, Scope, Template};
 use crate::route::Selection;
 use crate::rule::job::Receipt;
 use crate::rule::once::mark::{self, Mark};
-use crate::rule::once::{ActOnEach, Change, Occasion, On, Planned};
+use crate::rule::once::{self, ActOnEach, Change, Occasion, On, Planned};
 use crate::rule::{
     Compiler, Cx, Difference, Effect, How, Outcome, Report, Rule, Spec, TextOrQuery, listed,
 };
@@ -108,12 +108,7 @@ impl ActOnEach for Delete {
     }
 
     fn prepare(&self, cx: &Cx, scope: &Scope, item: Option<&Document>) -> Result<Doomed, Report> {
-        let paths = match &self.target {
-            Some(target) => {
-                scope.warnings.check("target", target.documents(scope)).unwrap_or_default()
-            }
-            None => Vec::from_iter(item.or(cx.change.after()).map(|own| own.path.clone())),
-        };
+        let paths = once::targets(self.target.as_ref(), cx, scope, item);
         let source = cx.change.path();
         let doomed = |path: DocPath| {
             let item = item.filter(|item| item.path == path).map(Document::life);

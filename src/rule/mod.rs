@@ -14,11 +14,13 @@ pub(crate) mod job;
 mod layout;
 pub(crate) mod once;
 mod reads;
+mod record;
 mod report;
 mod requirements;
 mod rule_set;
 mod spec;
 mod upkeep;
+mod writer;
 
 use async_trait::async_trait;
 use futures::FutureExt;
@@ -38,6 +40,7 @@ pub(crate) use database::Database;
 pub(crate) use footprint::{Creates, Effect, Fires, Footprint, Written};
 pub(crate) use layout::{Wanted, lay_out};
 pub(crate) use reads::{AsOf, Found, Reads, TextOrQuery};
+pub(crate) use record::{Data, Record};
 pub(crate) use report::listed;
 pub use report::{Outcome, Report};
 pub(crate) use requirements::{Requirements, Role};
@@ -50,6 +53,7 @@ pub(crate) use upkeep::{
     Audit, Check, Finding, Listing, Options, Position, Progress, Remarks, Run, SNAPSHOT_AGE,
     START_SCAN_LIMIT, Summary, Turn, Upkeep, is_small,
 };
+pub(crate) use writer::Writer;
 
 /// For lines that are a rule's very effect, and so stay on when `RUST_LOG` quietens the rest.
 pub(crate) const LOG_TARGET: &str = "afterwrite::log";

@@ -90,7 +90,9 @@ impl Mirror {
             let (unheard, warnings) = (Warnings::default(), Warnings::default());
             let before = view(cx.change.before(), &unheard);
             let is_same = before.is_some() && before == view(cx.change.after(), &warnings);
-            warnings.take().into_iter().filter(|_| is_same).for_each(|it| cx.warnings.add(it));
+            if is_same {
+                cx.warnings.adopt(&warnings);
+            }
             is_same
         };
         cx.change.kind() == Kind::Updated && !cx.change.changed().iter().any(is_taken) || is_same()
@@ -126,7 +128,7 @@ impl Mirror {
             let paths: Vec<_> = plan.targets.iter().map(|(write, _)| write.path.clone()).collect();
             let writes = plan.targets.into_iter().map(|(write, _)| write).chain(plan.entries);
             if conflicts.passed(survey.commit(writes.collect()).await?).await? {
-                drawn.take().into_iter().for_each(|warning| warnings.add(warning));
+                warnings.adopt(&drawn);
                 written.extend(paths);
                 if !plan.is_partial {
                     return Ok(written);

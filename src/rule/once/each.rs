@@ -9,7 +9,7 @@ use super::{Act, Inputs, Occasion};
 use crate::Result;
 use crate::base::hash;
 use crate::event::{DocPath, Document};
-use crate::expr::{Expr, Scope, Types, snapshot};
+use crate::expr::{Expr, Scope, Template, Types, snapshot};
 use crate::route::{Pattern, Selection};
 use crate::rule::job::{self, Item, Items, Part, Receipt, Work};
 use crate::rule::reads::{self, AsOf, Found, Query, TextOrQuery};
@@ -56,6 +56,19 @@ pub(crate) trait Planned: Send + Sync {
     /// How many of its targets the commit may have to read.
     fn unseen(&self) -> usize {
         self.targets().count()
+    }
+}
+
+/// The documents that `target` names. Without one, the item of a query or else the source.
+pub(crate) fn targets(
+    target: Option<&Template>,
+    cx: &Cx,
+    scope: &Scope,
+    item: Option<&Document>,
+) -> Vec<DocPath> {
+    match target {
+        Some(target) => scope.warnings.check("target", target.documents(scope)).unwrap_or_default(),
+        None => Vec::from_iter(item.or(cx.change.after()).map(|own| own.path.clone())),
     }
 }
 

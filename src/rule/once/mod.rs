@@ -18,7 +18,7 @@ use crate::route::Selection;
 use crate::value::FieldPath;
 use each::{Each, Repeated};
 
-pub(crate) use each::{ActOnEach, Planned};
+pub(crate) use each::{ActOnEach, Planned, targets};
 
 /// What a kind of this shape does with a change that it is for.
 pub(crate) trait Act: Send + Sync + 'static {

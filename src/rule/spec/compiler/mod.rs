@@ -1,11 +1,9 @@
 //! Compiles one rule's table, going on past errors so that all are reported.
 
+mod kind;
 mod values;
 
-use std::collections::BTreeMap;
-
-use schemars::{JsonSchema, SchemaGenerator};
-use serde::Deserialize;
+use schemars::SchemaGenerator;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 use serde_json::Value as Json;
 use toml::Spanned;
@@ -14,95 +12,10 @@ use toml::de::{DeString, DeTable, DeValue};
 use crate::base::text::{self, suggest};
 use crate::expr::{Gives, Relations, Vars};
 use crate::route::{Glob, Pattern, Segment, Selection};
-use crate::rule::{
-    Filing, OneOrMany, Problem, Reads, Requirements, Route, Rule, Settings, TextOrQuery,
-};
+use crate::rule::{Filing, OneOrMany, Problem, Reads, Route};
+use kind::{Common, ReadKey};
 
-/// The keys of one kind of rule. Each has a default, so that one error hides no other;
-/// those that must be given are listed as `required` in the schema.
-pub(crate) trait Spec: DeserializeOwned + JsonSchema + Default {
-    const KIND: &str;
-    /// Whether its expressions see `before`, `after` and `event`.
-    const SEES_CHANGE: bool = false;
-    const READS: Reading = if Self::SEES_CHANGE { Reading::Once } else { Reading::Never };
-    const REQUIRES: Requirements = Requirements::NONE;
-
-    /// `None` only after an error was reported.
-    fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>>;
-}
-
-/// Whether a kind takes `read`, and what that means for it.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Reading {
-    Never,
-    /// A read is of that moment.
-    Once,
-    /// The result is kept right when what was read changes.
-    Followed,
-}
-
-/// The key of the kinds that do.
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default)]
-struct ReadKey {
-    /// Other documents by name, such as read.author = "users/{doc.authorId}".
-    read: BTreeMap<String, TextOrQuery>,
-}
-
-/// The keys of every rule.
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default)]
-struct Common {
-    /// The documents that the rule is about, as one path pattern or a list.
-    source: OneOrMany,
-    /// Patterns for documents to leave out.
-    exclude: OneOrMany,
-    /// The rule's database, if it is not the file's.
-    database: Option<String>,
-    /// Values with names, such as vars.total = "doc.price * doc.qty", for any of its expressions.
-    vars: Settings,
-}
-
-/// A `Spec`, without its type.
-pub(crate) struct RuleKind {
-    pub name: &'static str,
-    pub requires: Requirements,
-    sees_change: bool,
-    reading: Reading,
-    own_schema: fn(&mut SchemaGenerator) -> schemars::Schema,
-    compile: fn(&mut Compiler) -> Option<Box<dyn Rule>>,
-}
-
-impl RuleKind {
-    pub(crate) const fn of<S: Spec>() -> Self {
-        Self {
-            name: S::KIND,
-            requires: S::REQUIRES,
-            sees_change: S::SEES_CHANGE,
-            reading: S::READS,
-            own_schema: S::json_schema,
-            compile: |compiler| compiler.read::<S>().compile(compiler),
-        }
-    }
-
-    pub(crate) fn schema(&self, generator: &mut SchemaGenerator) -> Json {
-        let mut schema = (self.own_schema)(generator).to_value();
-        let common = Common::json_schema(generator).to_value();
-        let read = (self.reading != Reading::Never).then(|| ReadKey::json_schema(generator));
-        let shared = [common].into_iter().chain(read.map(schemars::Schema::to_value));
-        for (key, property) in shared.flat_map(|it| it["properties"].as_object().cloned()).flatten()
-        {
-            schema["properties"][key] = property;
-        }
-        let own = schema["required"].as_array().cloned().unwrap_or_default();
-        for key in own.iter().filter_map(Json::as_str).chain(["source"]) {
-            schema["properties"][key].as_object_mut().map(|property| property.remove("default"));
-        }
-        schema["required"] = [vec!["source".into()], own].concat().into();
-        schema["additionalProperties"] = false.into();
-        schema
-    }
-}
+pub(crate) use kind::{Reading, RuleKind, Spec};
 
 pub(crate) struct Compiler<'a> {
     text: &'a str,

@@ -1,4 +1,4 @@
-//! `[write.NAME]`: a write that happens once per change.
+//! What a change writes, as if it had been applied at once: all of `write`, and the end of `send`.
 
 mod action;
 mod commit;
@@ -6,66 +6,37 @@ mod content;
 mod target;
 
 use async_trait::async_trait;
-use schemars::JsonSchema;
-use serde::Deserialize;
 
 use crate::Result;
 use crate::event::{DocPath, Document, Kind};
 use crate::expr::{Expr, Scope, Template};
 use crate::route::Selection;
 use crate::rule::job::Receipt;
-use crate::rule::once::{ActOnEach, Occasion, On};
-use crate::rule::{
-    Compiler, Creates, Cx, Effect, Outcome, Report, Rule, Settings, Spec, TextOrQuery,
-};
+use crate::rule::once::{self, ActOnEach};
+use crate::rule::{Compiler, Creates, Cx, Effect, Outcome, Report, Settings};
 use crate::store::Edit;
 use commit::Planned;
 use content::Content;
 use target::{Creation, Step};
 
-/// Makes a write, once per change.
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default)]
-pub(super) struct WriteSpec {
-    on: Option<On>,
-    /// A list or a query. The rule then acts once for each `item`.
-    each: Option<TextOrQuery>,
-    /// A condition on the change.
-    when: Option<String>,
-    /// The document to write. By default the source, or the item of a query, if it still exists.
-    target: Option<String>,
-    /// Whether a missing target is created. By default it is, except that a delete creates no
-    /// parent, no target named by a field, and none that it takes something away from.
-    create_target: Option<bool>,
-    /// An expression for each field, such as set.edits = "increment(1)".
-    set: Settings,
-    /// A map of fields to write under those of `set`, such as "doc.pick(['title'])".
-    data: Option<String>,
-}
-
-impl Spec for WriteSpec {
-    const KIND: &str = "write";
-    const SEES_CHANGE: bool = true;
-
-    fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
-        let occasion = Occasion::compile(compiler, self.on, self.when.as_deref());
-        let occasion = occasion.with_each(compiler, self.each.as_ref());
-        let rule = WriteRule {
-            target: self.target.and_then(|text| compiler.target(&text)),
-            create_target: self.create_target,
-            content: Content::compile(compiler, self.data.as_deref(), &self.set),
-        };
-        Some(occasion.then_each(compiler, rule))
-    }
-}
-
-struct WriteRule {
+pub(crate) struct Writer {
     target: Option<Template>,
     create_target: Option<bool>,
     content: Content,
 }
 
-impl WriteRule {
+impl Writer {
+    pub(crate) fn compile(
+        compiler: &mut Compiler,
+        target: Option<&str>,
+        create_target: Option<bool>,
+        data: Option<&str>,
+        set: &Settings,
+    ) -> Self {
+        let target = target.and_then(|text| compiler.target(text));
+        Self { target, create_target, content: Content::compile(compiler, data, set) }
+    }
+
     /// Whether each change has a target to itself.
     fn target_is_fresh(&self) -> bool {
         self.target.iter().flat_map(Template::exprs).any(|expr| expr.reads_event(&["id", "key"]))
@@ -98,7 +69,7 @@ fn takes_away(step: &Step) -> bool {
 }
 
 #[async_trait]
-impl ActOnEach for WriteRule {
+impl ActOnEach for Writer {
     type Planned = Planned;
 
     fn effect(&self, own: &Selection) -> Effect {
@@ -128,12 +99,7 @@ impl ActOnEach for WriteRule {
     }
 
     fn prepare(&self, cx: &Cx, scope: &Scope, item: Option<&Document>) -> Result<Planned, Report> {
-        let targets = match &self.target {
-            Some(target) => {
-                scope.warnings.check("target", target.documents(scope)).unwrap_or_default()
-            }
-            None => Vec::from_iter(item.or(cx.change.after()).map(|own| own.path.clone())),
-        };
+        let targets = once::targets(self.target.as_ref(), cx, scope, item);
         if targets.is_empty() {
             return Err(Outcome::Skipped.because("there is no document to write"));
         }

@@ -4,15 +4,14 @@ use std::collections::BTreeSet;
 
 use super::action::Action;
 use super::target::Step;
-use crate::expr::{Expr, FieldName, MAX_COMPUTED_FIELDS, Scope, Syntax, Types};
+use crate::expr::{Expr, FieldName, MAX_COMPUTED_FIELDS, Scope};
 use crate::route::FieldPattern;
-use crate::rule::{Compiler, How, Settings, Written};
+use crate::rule::{Compiler, Data, How, Settings, Written};
 use crate::store::Edit;
 use crate::value::{FieldPath, Fields, MAX_DOCUMENT_BYTES, Ordered, Value};
 
 pub(super) struct Content {
-    /// With the fields that it may write.
-    data: Option<(Expr, Vec<FieldPattern>)>,
+    data: Option<Data>,
     /// Those without placeholders come first.
     set: Vec<(FieldName, Action)>,
     written: Vec<Written>,
@@ -24,12 +23,7 @@ impl Content {
             true => Vec::new(),
             false => compiler.settings("set", set, Action::parse),
         };
-        let data = data.and_then(|text| {
-            compiler.parse("data", |names| {
-                let syntax = Syntax::parse(text, names)?;
-                Ok((syntax.compile(names)?.giving(Types::MAP, "`data`")?, syntax.fields(names)))
-            })
-        });
+        let data = data.and_then(|text| Data::compile(compiler, text));
         let mut written = Vec::new();
         for (name, action) in &set {
             let way = |(how, constant)| Written { path: name.pattern().clone(), how, constant };
@@ -37,7 +31,7 @@ impl Content {
         }
         // A key that is also in `set` is never written.
         let is_new = |key: &&FieldPattern| set.iter().all(|(name, _)| name.pattern() != *key);
-        let keys = data.iter().flat_map(|(_, keys): &(_, Vec<_>)| keys).filter(is_new);
+        let keys = data.iter().flat_map(|data| &data.fields).filter(is_new);
         written.extend(keys.map(|key| Written::any(key, How::Set)));
         Self { data, set, written }
     }
@@ -48,7 +42,7 @@ impl Content {
 
     pub(super) fn exprs(&self) -> impl Iterator<Item = &Expr> {
         let set = self.set.iter().flat_map(|(name, action)| name.exprs().chain(action.exprs()));
-        set.chain(self.data.as_ref().map(|(expr, _)| expr))
+        set.chain(self.data.as_ref().map(|data| &data.expr))
     }
 
     /// Whether it can change a field every time, even when the document has not changed.
@@ -120,13 +114,11 @@ impl Content {
     }
 
     fn data(&self, scope: &Scope) -> Result<Fields, String> {
-        match self.data.as_ref().map_or(Ok(Value::Null), |(expr, _)| expr.eval(scope))? {
-            Value::Null => Ok(Fields::new()),
-            Value::Map(fields) if fields.len() > MAX_COMPUTED_FIELDS => {
+        match self.data.as_ref().map_or(Ok(Fields::new()), |data| data.eval(scope))? {
+            fields if fields.len() > MAX_COMPUTED_FIELDS => {
                 Err(format!("it has more than {MAX_COMPUTED_FIELDS} fields"))
             }
-            Value::Map(fields) => Ok(fields),
-            other => Err(format!("it gave {}, not a map", other.type_name())),
+            fields => Ok(fields),
         }
     }
 

@@ -11,9 +11,9 @@ use crate::store::{At, Conflicts, Guard, MAX_COMMIT_BYTES, StoreError, Write};
 use crate::{Error, Result};
 
 /// What one change, or one of its items, writes.
-pub(super) struct Planned {
-    pub targets: Vec<(DocPath, Creation)>,
-    pub steps: Vec<Step>,
+pub(crate) struct Planned {
+    pub(super) targets: Vec<(DocPath, Creation)>,
+    pub(super) steps: Vec<Step>,
 }
 
 impl once::Planned for Planned {
