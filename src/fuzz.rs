@@ -4,7 +4,7 @@ use axum::http::{HeaderMap, HeaderValue};
 
 use crate::event::{Body, DocPath, Document};
 use crate::expr::{
-    Expr, FieldName, Link, Range, Related, Relations, Scope, Template, Types, Vars, Vocabulary,
+    Expr, FieldName, Link, Range, Relations, Scope, Template, Types, Vars, Vocabulary,
 };
 use crate::route::{Pattern, Selection};
 use crate::value::json::Form;
@@ -70,11 +70,7 @@ fn with_data(input: &[u8], check: impl Fn(&str, &Vocabulary, &Scope)) {
         relations: Relations::NONE,
     };
     let database = "projects/p/databases/d";
-    check(
-        text,
-        &vocabulary,
-        &Scope { doc, params, change: None, related: Related::none(), database, warnings },
-    );
+    check(text, &vocabulary, &Scope::new(doc, params, database, warnings));
 }
 
 /// A target and some data, a line each: data never leaves the target's pattern.

@@ -16,8 +16,8 @@ use std::fmt;
 pub struct Error {
     pub(crate) fate: Fate,
     message: String,
-    /// Whether it lasts until an index is built.
-    pub(crate) awaits_index: bool,
+    /// Whether it may take long to pass, as when an index is being built or a receiver is down.
+    pub(crate) lasts: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +34,7 @@ pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 impl Error {
     /// A failure that may pass: the reply is 503, and the event comes again.
     pub fn retry(message: impl fmt::Display) -> Self {
-        Self { fate: Fate::Retry, message: message.to_string(), awaits_index: false }
+        Self { fate: Fate::Retry, message: message.to_string(), lasts: false }
     }
 
     /// A failure that will not pass by itself: the event is stored for `failed replay`.
@@ -46,8 +46,12 @@ impl Error {
         Self { fate: Fate::Transient, ..Self::retry(message) }
     }
 
-    pub(crate) fn lacks_index(message: impl fmt::Display) -> Self {
-        Self { awaits_index: true, ..Self::retry(message) }
+    pub(crate) fn lasting(message: impl fmt::Display) -> Self {
+        Self::retry(message).perhaps_lasting()
+    }
+
+    pub(crate) fn perhaps_lasting(self) -> Self {
+        Self { lasts: true, ..self }
     }
 
     /// Whether the event is retried, rather than parked.

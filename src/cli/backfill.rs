@@ -50,7 +50,7 @@ pub(super) fn chosen<'a>(
     for name in names {
         if engine.rules.find(name).map_err(Exit::Usage)?.rule.upkeep().is_none() {
             return Err(Exit::Usage(format!(
-                "`{name}` acts on changes, which cannot be recounted; name a counter, aggregate, timestamps, derive or mirror rule"
+                "`{name}` acts on changes, which cannot be recounted; name a counter, aggregate, timestamps, derive, mirror or search rule"
             )));
         }
     }

@@ -12,9 +12,10 @@ use crate::config::Needs;
 use crate::dev::{self, Emulator};
 use crate::engine::connection::{Connection, DEMO_PROJECT};
 use crate::http::{self, Endpoint};
+use crate::outside::Reach;
+use crate::outside::google::{AUTH_EMULATOR, Permission};
 use crate::route::Glob;
-use crate::rule::{Role, RuleSet};
-use crate::store::Workload;
+use crate::rule::RuleSet;
 
 #[derive(clap::Args)]
 pub(super) struct Dev {
@@ -24,6 +25,9 @@ pub(super) struct Dev {
     /// The Firestore emulator's port
     #[arg(long, default_value_t = 8181)]
     emulator_port: u16,
+    /// Send requests beyond this machine, rather than only showing them. None goes to Google
+    #[arg(long)]
+    send: bool,
 }
 
 impl Dev {
@@ -39,9 +43,13 @@ impl Dev {
         let listener = listen(local(self.port), "--port")?;
         let reserved = listen(local(self.emulator_port), "--emulator-port")?;
         let (events, firestore) = (listen(local(0), "")?, reserved.local_addr()?);
-        let connection = Connection::resolve(Some(project), Some(firestore.to_string()))
+        let mut connection = Connection::resolve(Some(project), Some(firestore.to_string()))
             .await
             .map_err(Exit::Usage)?;
+        if !self.send {
+            connection.reach = Reach::Loopback;
+        }
+        let engine = connection.serving(rules).map_err(Exit::Usage)?;
 
         let mut stop = pin!(http::stop_signal()?);
         let launch = async {
@@ -54,8 +62,7 @@ impl Dev {
             launched = launch => launched?,
             () = &mut stop => return Ok(()),
         };
-        dev::register(firestore, &connection.project, &Needs::of(&rules)).await?;
-        let engine = connection.engine(rules, Workload::Events);
+        dev::register(firestore, &connection.project, &Needs::of(&engine.rules)).await?;
         let endpoint = Endpoint::start(engine.clone(), connection.clone());
         tokio::spawn(http::serve(events, dev::relay(endpoint.clone()), std::future::pending()));
         // Not fatal: a cold emulator can be slow, and the first event tries again.
@@ -102,10 +109,11 @@ fn greet(rules: &RuleSet, project: &str, service: SocketAddr, firestore: SocketA
         ));
         line(format!("  curl {url}"));
     }
-    if rules.needs(Role::UpdateUsers) && variable("FIREBASE_AUTH_EMULATOR_HOST").is_none() {
-        output::warning(
-            "a claims rule needs the Auth emulator; start it and set FIREBASE_AUTH_EMULATOR_HOST",
-        );
+    let needs_auth = rules.permissions().iter().any(|it| it.api == Permission::GET_USERS.api);
+    if needs_auth && variable(AUTH_EMULATOR).is_none() {
+        output::warning(format!(
+            "a rule needs the Auth emulator; start it and set {AUTH_EMULATOR}"
+        ));
     }
     line("");
     line("Ready. Ctrl-C stops both.");

@@ -11,6 +11,7 @@ use crate::config::Needs;
 use crate::deploy::health::{self, Answerer};
 use crate::deploy::{Crate, Finding, Gcloud, Level, Link, Survey, Target, firebase};
 use crate::engine::connection::{Connection, emulator_host};
+use crate::outside::Reach;
 use crate::rule::RuleSet;
 use crate::store::Workload;
 
@@ -108,8 +109,12 @@ impl Which {
             let text = "not sent, nor were the rules checked, since FIRESTORE_EMULATOR_HOST is set";
             survey.warning(Link::Canary, text.into(), "unset it, and run `doctor`");
         } else if survey.has_databases() {
-            let connection =
-                Connection { project, emulator, token: Some(target.gcloud.token().await?) };
+            let connection = Connection {
+                project,
+                emulator,
+                reach: Reach::Everywhere,
+                token: Some(target.gcloud.token().await?),
+            };
             survey.extend([self.look_into(&connection, rules, &target.name).await]);
         }
         Ok(survey.diagnosis())

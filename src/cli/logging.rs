@@ -62,17 +62,29 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> FormatEvent<S, JsonFields> for Logg
         mut writer: Writer<'_>,
         event: &Event<'_>,
     ) -> fmt::Result {
+        let (level, target) = (*event.metadata().level(), event.metadata().target());
+        if level > Level::INFO && is_of_the_wire(target) {
+            return Ok(());
+        }
         let (mut entry, mut own) = (Entry::default(), String::new());
         for span in context.event_scope().into_iter().flat_map(|scope| scope.from_root()) {
             span.extensions().get::<FormattedFields<JsonFields>>().inspect(|json| entry.add(json));
         }
         context.format_fields(Writer::new(&mut own), event)?;
         entry.add(&own);
-        let level = *event.metadata().level();
         let line = if self.json { entry.structured(level) } else { entry.readable(level) };
         // Escaped as a whole, so that no field can forge a line. In JSON the escapes are valid.
         writeln!(writer, "{}", printable(&line))
     }
+}
+
+/// At their finer levels these show hosts, paths and headers, and so secrets, whatever `RUST_LOG` says.
+fn is_of_the_wire(target: &str) -> bool {
+    let name = target.split("::").next().unwrap_or_default();
+    matches!(
+        name,
+        "h2" | "hyper" | "hyper_util" | "reqwest" | "rustls" | "rustls_platform_verifier" | "log"
+    )
 }
 
 /// The fields of an event and of its spans, side by side.

@@ -61,7 +61,7 @@ enum Command {
     Check(output::Format),
     /// Show an event's body as JSON
     Decode(decode::Decode),
-    /// Bring counters, aggregates, timestamps, derived fields and mirrors up to date
+    /// Bring counters, aggregates, timestamps, derived fields, mirrors and indexes up to date
     Backfill(backfill::Backfill),
     /// Recount, and list each wrong value beside the right one
     Verify(verify::Verify),

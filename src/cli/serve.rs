@@ -5,10 +5,9 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use tokio::net::{TcpListener, TcpSocket};
 
-use super::{Context, Ended};
+use super::{Context, Ended, Exit};
 use crate::base::env::on_cloud_run;
 use crate::http::{self, Endpoint};
-use crate::store::Workload;
 use crate::{Error, Result};
 
 #[derive(clap::Args)]
@@ -28,16 +27,17 @@ fn host(text: &str) -> Result<IpAddr, std::net::AddrParseError> {
 impl Serve {
     pub(super) async fn run(self, context: Context) -> Ended {
         let (rules, connection) = context.connect().await?;
+        let engine = connection.serving(rules).map_err(Exit::Usage)?;
         let usual = if on_cloud_run() { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::LOCALHOST };
         let stop = http::stop_signal()?;
         let listener = listen((self.host.unwrap_or(usual.into()), self.port).into(), "--port")?;
         let (address, count) =
-            (listener.local_addr()?, super::output::counted(rules.routes.len(), "rule"));
+            (listener.local_addr()?, super::output::counted(engine.rules.routes.len(), "rule"));
         tracing::info!(
             "listening on {address} with {count}, for the project {}",
             connection.project
         );
-        let endpoint = Endpoint::start(connection.engine(rules, Workload::Events), connection);
+        let endpoint = Endpoint::start(engine, connection);
         http::serve(listener, endpoint.router(), stop).await;
         Ok(())
     }

@@ -186,7 +186,13 @@ fn clash(earlier: &Node, later: &Node) -> Option<Problem> {
     }
     let shared = b.fields.iter().find(|y| a.fields.iter().any(|x| x.path.clashes(&y.path)))?;
     let fresh = a.creates == Creates::Always || b.creates == Creates::Always;
-    if fresh {
+    // Either time will do for a client that waits for one.
+    if fresh
+        || shared.how == How::Receipt
+            && a.fields.iter().all(|it| it.how == How::Receipt)
+            && !a.exclusive
+            && !b.exclusive
+    {
         return None;
     }
     let field = &shared.path;

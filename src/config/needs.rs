@@ -8,7 +8,8 @@ use super::index_file::{Column, Composite};
 use super::triggers::{Trigger, bookkeeping_triggers, triggers};
 use crate::event::BOOKKEEPING;
 use crate::kinds::KINDS;
-use crate::rule::{Requirements, Role, RuleSet};
+use crate::outside::google::Permission;
+use crate::rule::{Requirements, Route, RuleSet};
 use crate::store::bookkeeping::EXPIRE_AT;
 use crate::store::{self, Direction, Sort};
 
@@ -37,7 +38,12 @@ pub(crate) struct Needs {
     /// Those on several fields, which no edition has by itself.
     pub composite_indexes: BTreeSet<CompositeIndex>,
     pub sweep: bool,
+    /// Whether the service updates Firebase Auth users.
     pub claims: bool,
+    /// All else that it must be allowed beside Firestore.
+    pub permissions: BTreeSet<Permission>,
+    /// The variables that it takes from Secret Manager, each under its own name.
+    pub secrets: Vec<String>,
     pub warnings: Vec<String>,
 }
 
@@ -123,8 +129,13 @@ impl Needs {
                 composite_indexes.insert(CompositeIndex { database, index });
             }
         }
+        let advice = |route: &Route| {
+            Some(format!("`{}` {}", route.name, route.footprint.outreach.advice.as_ref()?))
+        };
+        let warnings = triggers.iter().filter(|t| t.reaches_bookkeeping).map(warning);
+        let mut permissions = rules.permissions();
         Self {
-            warnings: triggers.iter().filter(|t| t.reaches_bookkeeping).map(warning).collect(),
+            warnings: warnings.chain(rules.routes.iter().filter_map(advice)).collect(),
             triggers,
             bookkeeping_triggers: bookkeeping_triggers(rules),
             databases: rules.databases().into_iter().map(str::to_owned).collect(),
@@ -136,7 +147,9 @@ impl Needs {
                 .routes
                 .iter()
                 .any(|route| route.requires.sweep || route.footprint.has_jobs),
-            claims: rules.needs(Role::UpdateUsers),
+            claims: permissions.remove(&Permission::UPDATE_USERS),
+            permissions,
+            secrets: rules.secrets().into_iter().map(str::to_owned).collect(),
         }
     }
 

@@ -6,7 +6,7 @@ use super::Engine;
 use crate::base::env::{on_cloud_run, variable};
 use crate::base::text::excerpt;
 use crate::event::{Change, Unusable};
-use crate::outside::Auth;
+use crate::outside::{Outside, Reach};
 use crate::rule::RuleSet;
 use crate::store::{Firestore, Rate, Token, Workload};
 
@@ -20,6 +20,7 @@ pub(crate) struct Connection {
     pub emulator: Option<String>,
     /// For Firestore, in place of Application Default Credentials.
     pub token: Option<Token>,
+    pub reach: Reach,
 }
 
 impl Connection {
@@ -41,10 +42,11 @@ impl Connection {
             "no project: pass --project or set GOOGLE_CLOUD_PROJECT; to work locally, run `dev` \
              or set FIRESTORE_EMULATOR_HOST",
         )?;
+        let reach = if emulator.is_some() { Reach::NotGoogle } else { Reach::Everywhere };
         match !project.is_empty()
             && project.chars().all(|c| c.is_ascii_alphanumeric() || "-_.:".contains(c))
         {
-            true => Ok(Self { project, emulator, token: None }),
+            true => Ok(Self { reach, project, emulator, token: None }),
             false => Err(format!("`{project}` is not a project ID, such as my-project")),
         }
     }
@@ -60,6 +62,19 @@ impl Connection {
         }
     }
 
+    /// For a service. One that lacks a secret would only store its work.
+    pub(crate) fn serving(&self, rules: RuleSet) -> Result<Arc<Engine>, String> {
+        let engine = self.engine(rules, Workload::Events);
+        match engine.outside.lacks(engine.rules.secrets()) {
+            Some(lack) if engine.outside.is_rehearsal() => {
+                tracing::warn!("{lack}; what needs them is shown and not sent");
+            }
+            Some(lack) => return Err(lack),
+            None => {}
+        }
+        Ok(engine)
+    }
+
     /// Does no I/O: each database is connected on first use.
     pub(crate) fn engine(&self, rules: RuleSet, workload: Workload) -> Arc<Engine> {
         let workload = match workload {
@@ -69,12 +84,8 @@ impl Connection {
             }
             other => other,
         };
-        let auth = match host("FIREBASE_AUTH_EMULATOR_HOST") {
-            // Test data must never reach real users' claims.
-            None if self.emulator.is_some() => Auth::default(),
-            host => Auth::new(&self.project, host.as_deref()),
-        };
-        Engine::new(rules, auth, |database| {
+        let outside = Outside::new(&self.project, self.reach, rules.secrets());
+        Engine::new(rules, outside, |database| {
             let (emulator, token) = (self.emulator.as_deref(), self.token.clone());
             Arc::new(Firestore::new(&self.project, database, emulator, token, workload))
         })
@@ -82,9 +93,6 @@ impl Connection {
 }
 
 pub(crate) fn emulator_host() -> Option<String> {
-    host("FIRESTORE_EMULATOR_HOST")
-}
-
-fn host(name: &str) -> Option<String> {
-    variable(name).map(|host| host.trim_start_matches("http://").trim_end_matches('/').to_owned())
+    let host = variable("FIRESTORE_EMULATOR_HOST")?;
+    Some(host.trim_start_matches("http://").trim_end_matches('/').to_owned())
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
+use super::Engine;
 use super::parked::{self, Parked};
-use super::{Delivery, Engine};
 use crate::event::Change;
 use crate::rule::job::{Job, Listed, Shift};
 use crate::rule::{Cx, Database, Outcome, Report, Route, Site, Warnings};
@@ -28,10 +28,13 @@ impl Engine {
             Err(error) => return Some(Outcome::Retry.because(error)),
         };
         let database = self.databases.get(&change.database)?;
+        let route = self.rules.find(&job.rule).ok();
+        let deadline =
+            deadline + route.map(|it| it.footprint.outreach.overtime).unwrap_or_default();
         let turn = async {
             // A second delivery would only race with the first.
             let _turn = database.turns.take(change.path().as_str()).await;
-            self.work_on(&change.database, &job, Delivery::Event { deadline }).await
+            self.work_on(&change.database, &job, Some(deadline)).await
         };
         // The rule has the same deadline, and says more if it misses that.
         let result = timeout_at(deadline + Duration::from_millis(100), turn).await;
@@ -55,7 +58,7 @@ impl Engine {
                 if job.parked.is_some() || !all && database.db.now().since(moved_at) < STALLED {
                     continue;
                 }
-                match self.work_on(name, &job, Delivery::Sweep).await {
+                match self.work_on(name, &job, None).await {
                     Ok(Some(Report {
                         outcome: Outcome::Retry | Outcome::Parked, detail, ..
                     })) => {
@@ -69,12 +72,12 @@ impl Engine {
         Ok(finished)
     }
 
-    /// `None` if the job is over, paused or another service's.
+    /// `None` if the job is over, paused or another service's. With no deadline it goes to its end.
     async fn work_on(
         self: &Arc<Self>,
         name: &str,
         job: &Job,
-        delivery: Delivery<'_>,
+        deadline: Option<Instant>,
     ) -> Result<Option<Report>> {
         let database = &self.databases[name];
         let board = database.control.current().await?;
@@ -86,12 +89,11 @@ impl Engine {
         }
         let Some(change) = job.change(&database.db).await? else { return Ok(None) };
         let is_live = author.is_some_and(|author| author.is_live_at(board.read_at));
-        let is_endless = matches!(delivery, Delivery::Sweep);
         let found = self.heir(name, job).await?;
         let Some((route, params)) = found.and_then(|it| Some((it, it.captures(change.path())?)))
         else {
             // A command cannot tell whether the rule is gone, or is another service's.
-            if is_live || is_endless && !author.is_none_or(|author| author.is_absent()) {
+            if is_live || deadline.is_none() && !author.is_none_or(|author| author.is_absent()) {
                 return Err(Error::retry(
                     "this configuration lacks its rule, and another may have it",
                 ));
@@ -99,10 +101,11 @@ impl Engine {
             return abandon(database, job, &change).await.map(Some);
         };
         let may_park = !is_live || route.generation == job.generation;
-        let shift = Some(Shift { job, is_endless, may_park });
+        let shift = Some(Shift { job, may_park });
         let (site, warnings) = (self.site(route), Warnings::default());
-        let cx = Cx { site, change: &change, params: &params, replay: false, shift, warnings };
-        let report = self.run(cx, delivery).await;
+        let (change, params) = (&change, &params);
+        let report =
+            self.run(Cx { site, change, params, replay: false, shift, deadline, warnings }).await;
         if report.outcome == Outcome::Parked {
             job.park(&database.db, &route.name, &report.detail).await?;
         }

@@ -20,7 +20,7 @@ use tracing::Instrument;
 use crate::base::error::Fate;
 use crate::base::sync::pause_briefly;
 use crate::event::Change;
-use crate::outside::Auth;
+use crate::outside::Outside;
 use crate::rule::job::Job;
 use crate::rule::{
     Board, Control, Cx, Database, Outcome, Plan, Report, Route, RuleSet, Site, Warnings,
@@ -41,7 +41,7 @@ pub(crate) struct Engine {
     pub metrics: Metrics,
     pub starter: Starter,
     databases: BTreeMap<String, Database>,
-    auth: Auth,
+    pub outside: Outside,
 }
 
 /// How a change came.
@@ -54,14 +54,18 @@ pub(crate) enum Delivery<'a> {
     Replay {
         rule: Option<&'a str>,
     },
-    /// From a job that `sweep` does to its end.
-    Sweep,
+}
+
+impl Delivery<'_> {
+    fn deadline(self) -> Option<Instant> {
+        if let Self::Event { deadline } = self { Some(deadline) } else { None }
+    }
 }
 
 impl Engine {
     pub(crate) fn new(
         rules: RuleSet,
-        auth: Auth,
+        outside: Outside,
         open: impl Fn(&str) -> Arc<dyn Store>,
     ) -> Arc<Self> {
         let metrics = Metrics::new();
@@ -72,7 +76,7 @@ impl Engine {
             (name.to_owned(), Database::new(db(Purpose::Rule), control, metrics.batch_size.clone()))
         };
         let databases = rules.databases().into_iter().map(database).collect();
-        Arc::new(Self { starter: Starter::new(&rules), rules, metrics, databases, auth })
+        Arc::new(Self { starter: Starter::new(&rules), rules, metrics, databases, outside })
     }
 
     pub(crate) fn databases(&self) -> impl Iterator<Item = (&str, &Database)> {
@@ -88,7 +92,7 @@ impl Engine {
             rules: &self.rules,
             route,
             database: &self.databases[&route.database],
-            auth: &self.auth,
+            outside: &self.outside,
         }
     }
 
@@ -109,11 +113,9 @@ impl Engine {
         let (site, replay) =
             (|route| self.site(route), matches!(delivery, Delivery::Replay { .. }));
         let run = |route, params| {
-            let warnings = Warnings::default();
-            self.run(
-                Cx { site: site(route), change, params, replay, shift: None, warnings },
-                delivery,
-            )
+            let (site, deadline, warnings) =
+                (site(route), delivery.deadline(), Warnings::default());
+            self.run(Cx { site, change, params, replay, shift: None, deadline, warnings })
         };
         let (handlers, rules): (Vec<_>, Vec<_>) = self
             .rules
@@ -133,15 +135,15 @@ impl Engine {
         reports
     }
 
-    async fn run(self: &Arc<Self>, cx: Cx<'_>, delivery: Delivery<'_>) -> Report {
+    async fn run(self: &Arc<Self>, cx: Cx<'_>) -> Report {
         let (route, change) = (cx.site.route, cx.change);
         // The event of a job's turn is about the job's own document.
         let document = cx.shift.map(|_| change.path().as_str());
         let span = tracing::error_span!("rule", rule = route.name, document);
         let work = self.settle(&cx).instrument(span.clone());
-        let result = match delivery {
-            Delivery::Replay { .. } | Delivery::Sweep => work.await,
-            Delivery::Event { deadline } => timeout_at(deadline, work).await.unwrap_or_else(|_| {
+        let result = match cx.deadline {
+            None => work.await,
+            Some(deadline) => timeout_at(deadline, work).await.unwrap_or_else(|_| {
                 Err(Error::retry("not finished in time; what was committed is kept"))
             }),
         };
@@ -204,7 +206,9 @@ impl Engine {
             Ok(false) if cx.replay => return Err(Error::retry("the rule is paused")),
             Ok(false) => return Ok(Outcome::Skipped.because("the rule is paused")),
             // A rule that only watches has no need of Firestore otherwise.
-            Err(_) if route.footprint.effects.is_empty() => return work.await,
+            Err(_) if route.footprint.effects.is_empty() && !route.footprint.has_jobs => {
+                return work.await;
+            }
             Err(error) => return Err(error),
         }
         let report = work.await?;

@@ -13,7 +13,6 @@ use crate::value::Timestamp;
 use crate::{Error, Result};
 
 const CHUNKS_PER_COMMIT: usize = 4;
-const MAX_REASON_CHARS: usize = 2000;
 
 /// One rule's failure on one change, or a request that was no usable event.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -60,7 +59,7 @@ pub(super) async fn park_change(cx: &Cx<'_>, error: &Error) -> Result<Report> {
 pub(super) async fn store_change(db: &Db, rule: &str, change: &Change, reason: &str) -> Result {
     let (attributes, body) = change.to_parts();
     let parked = Parked {
-        id: hash::id([rule, change.key()]),
+        id: bookkeeping::parked_id(rule, change.key()),
         rule: Some(rule.to_owned()),
         document: Some(change.path().to_string()),
         reason: reason.to_owned(),
@@ -82,7 +81,7 @@ pub(super) async fn clear(cx: &Cx<'_>) -> Result {
 }
 
 fn id_of(cx: &Cx) -> String {
-    hash::id([&cx.site.route.name, cx.change.key()])
+    bookkeeping::parked_id(&cx.site.route.name, cx.change.key())
 }
 
 fn may_be_parked(cx: &Cx) -> bool {
@@ -129,7 +128,7 @@ impl Parked {
 
     /// Writes the record last, so that whatever is listed is whole.
     async fn store(mut self, db: &Db, body: &[u8]) -> Result {
-        self.reason = self.reason.chars().take(MAX_REASON_CHARS).collect();
+        self.reason = bookkeeping::brief(&self.reason);
         (self.parked_at, self.digest) = (db.now(), hash::id([body]));
         self.chunks = chunks::count(body);
         let mut writes = Vec::new();

@@ -6,6 +6,7 @@ mod library;
 mod machine;
 mod name;
 mod operators;
+mod origin;
 mod parse;
 mod parts;
 mod placeholder;
@@ -16,6 +17,7 @@ mod shape;
 mod template;
 #[cfg(test)]
 mod tests;
+mod text;
 mod types;
 mod vars;
 
@@ -29,10 +31,12 @@ use scope::{Input, Root, Way};
 
 pub(crate) use choice::Choice;
 pub(crate) use name::{FieldName, KEYS, MAX_COMPUTED_FIELDS, key};
-pub(crate) use related::{Fetched, Gives, Related, Relations, snapshot};
+pub(crate) use origin::Origin;
+pub(crate) use related::{Fetched, Gives, Item, Related, Relations, snapshot};
 pub(crate) use scope::{Scope, Vocabulary};
 pub(crate) use shape::Syntax;
 pub(crate) use template::{Link, Naming, Range, Template};
+pub(crate) use text::{Piece, Text, as_text};
 pub(crate) use types::Types;
 pub(crate) use vars::Vars;
 
@@ -105,6 +109,20 @@ impl Expr {
 
     pub(crate) fn uses_item(&self) -> bool {
         self.inputs.iter().any(|input| input.root == Root::Item)
+    }
+
+    pub(crate) fn uses_reply(&self) -> bool {
+        self.inputs.iter().any(|input| input.root == Root::Reply)
+    }
+
+    /// The variables that it takes from `env`.
+    pub(crate) fn secrets(&self) -> impl Iterator<Item = &str> {
+        self.inputs.iter().filter_map(|input| input.member_of(Root::Env))
+    }
+
+    /// Whether only those who deploy the service have a say in its value.
+    pub(crate) fn is_configured(&self) -> bool {
+        self.inputs.iter().all(|input| input.root == Root::Env)
     }
 
     /// Whether it takes anything from a read or from the item.

@@ -7,17 +7,20 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use crate::base::sync::lock;
-use crate::base::text::suggest;
+use crate::base::text::{is_word, suggest};
 use crate::event::{DocPath, Life};
 use crate::value::{Fields, Value};
 
 const SNAPSHOT: [&str; 6] = ["exists", "id", "path", "ref", "parent", "data"];
+const REPLY: [&str; 3] = ["status", "headers", "body"];
 
-/// The reads that a rule has, and its item.
+/// The reads that a rule has, its item, and what only some of its keys may use.
 #[derive(Debug, Default)]
 pub(crate) struct Relations {
     pub reads: BTreeMap<String, Gives>,
     pub item: Option<Gives>,
+    pub env: bool,
+    pub reply: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,7 +32,8 @@ pub(crate) enum Gives {
 
 impl Relations {
     #[cfg(any(test, fuzzing))]
-    pub(crate) const NONE: &Self = &Self { reads: BTreeMap::new(), item: None };
+    pub(crate) const NONE: &Self =
+        &Self { reads: BTreeMap::new(), item: None, env: false, reply: false };
 
     /// Checks the names that follow `read`.
     pub(super) fn check_read(&self, names: &[String]) -> Result<(), String> {
@@ -45,6 +49,33 @@ impl Relations {
 
     pub(super) fn check_item(&self, names: &[String]) -> Result<(), String> {
         self.item.ok_or("`item` exists only in a rule with `each`")?.check("item", names)
+    }
+
+    pub(super) fn check_env(&self, names: &[String]) -> Result<(), String> {
+        match names {
+            _ if !self.env => {
+                Err("`env` exists only in what is sent, so that no secret is stored \
+                 or shown: in a request, a message, and an index's `url` and `key`"
+                    .into())
+            }
+            [name] if is_word(name) => Ok(()),
+            _ => {
+                Err("a variable of the environment is `env.NAME`, of letters, digits and `_`"
+                    .into())
+            }
+        }
+    }
+
+    pub(super) fn check_reply(&self, names: &[String]) -> Result<(), String> {
+        match names.first() {
+            _ if !self.reply => {
+                Err("`reply` exists only in the `set`, `data` and `target` of a send rule".into())
+            }
+            Some(name) if !REPLY.contains(&name.as_str()) => {
+                Err(format!("`reply` has status, headers and body; a field is `reply.body.{name}`"))
+            }
+            _ => Ok(()),
+        }
     }
 }
 
@@ -90,11 +121,19 @@ pub(crate) struct Fetched {
     pub documents: Vec<(DocPath, Option<Life>)>,
 }
 
+/// A list's value, or the snapshot of a document that a query has found.
+#[derive(Clone, Debug)]
+pub(crate) struct Item {
+    pub value: Arc<Value>,
+    pub is_snapshot: bool,
+    /// What `event.key` is for it.
+    pub key: String,
+}
+
 /// The values behind those names, as far as they are at hand.
 #[derive(Debug, Default)]
 pub(crate) struct Related {
-    /// With what `event.key` is for it.
-    pub item: Option<(Arc<Value>, String)>,
+    pub item: Option<Item>,
     /// `None` for one whose path or query failed.
     pub reads: BTreeMap<String, Option<Arc<Fetched>>>,
     wanted: Mutex<Vec<String>>,
@@ -107,12 +146,17 @@ impl Related {
         &NONE
     }
 
-    pub(crate) fn with_item(item: Option<(Arc<Value>, String)>) -> Self {
+    pub(crate) fn with_item(item: Option<Item>) -> Self {
         Self { item, ..Self::default() }
     }
 
     pub(super) fn read(&self, name: &str) -> Option<&Value> {
         Some(&self.reads.get(name)?.as_ref()?.value)
+    }
+
+    /// The item, if it is a document's. A list's value may look like one, and name any document.
+    pub(super) fn snapshot_item(&self) -> Option<&Value> {
+        self.item.as_ref().filter(|item| item.is_snapshot).map(|item| &*item.value)
     }
 
     /// How a read has seen that document, if one has.

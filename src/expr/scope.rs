@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use super::parts::part_of;
 use super::{Related, Relations, Types, Vars};
+use crate::base::env::Secrets;
 use crate::base::text::suggest;
 use crate::base::warnings::Warnings;
 use crate::event::{Change, Document, fields_of};
@@ -27,6 +28,8 @@ pub(super) enum Root {
     Event,
     Read,
     Item,
+    Env,
+    Reply,
     /// The database's full name, which only `ref` reads.
     Database,
 }
@@ -75,7 +78,8 @@ impl Input {
             _ if self.way == Way::Presence => Types::BOOL,
             (Root::Database, _) => Types::TEXT,
             (Root::Read, [_, name]) if name == "exists" => Types::BOOL,
-            (Root::Read | Root::Item, _) => Types::ANY,
+            (Root::Read | Root::Item | Root::Reply, _) => Types::ANY,
+            (Root::Env, _) => Types::TEXT,
             (_, []) => Types::MAP,
             (Root::Params, [_]) => Types::TEXT.or(Types::NULL),
             (Root::Meta | Root::Event, [name]) => match name.as_str() {
@@ -128,6 +132,12 @@ impl Vocabulary<'_> {
             "item" if !wildcards.contains(&name) || self.relations.item.is_some() => {
                 self.relations.check_item(path.names()).map(|()| (Root::Item, None))?
             }
+            "env" if !wildcards.contains(&name) || self.relations.env => {
+                self.relations.check_env(path.names()).map(|()| (Root::Env, None))?
+            }
+            "reply" if !wildcards.contains(&name) || self.relations.reply => {
+                self.relations.check_reply(path.names()).map(|()| (Root::Reply, None))?
+            }
             "vars" if !wildcards.contains(&name) => {
                 return Err(
                     "a variable is given as `vars.NAME = \"…\"`, and used only by that name; test one with `!= null`".into()
@@ -164,6 +174,9 @@ pub(crate) struct Scope<'a> {
     pub params: &'a Captures,
     pub change: Option<&'a Change>,
     pub related: &'a Related,
+    /// Without it, each variable reads as its name, so that the result can be shown.
+    pub env: Option<&'a Secrets>,
+    pub reply: Option<&'a Value>,
     /// `projects/P/databases/D`
     pub database: &'a str,
     /// For what is amiss, and fails nothing.
@@ -174,6 +187,17 @@ pub(crate) struct Scope<'a> {
 type Found<'a> = Result<Option<Cow<'a, Value>>, &'static str>;
 
 impl<'a> Scope<'a> {
+    /// A document alone, with no change to go by.
+    pub(crate) fn new(
+        doc: &'a Document,
+        params: &'a Captures,
+        database: &'a str,
+        warnings: &'a Warnings,
+    ) -> Self {
+        let (change, related, env, reply) = (None, Related::none(), None, None);
+        Self { doc, params, change, related, env, reply, database, warnings }
+    }
+
     pub(super) fn param(&self, name: &str) -> Option<&'a str> {
         self.params.iter().find(|(n, _)| n == name).map(|(_, value)| value.as_str())
     }
@@ -199,7 +223,9 @@ impl<'a> Scope<'a> {
                 Some((name, rest)) => inside(self.related.read(name), rest),
                 None => Ok(None),
             },
-            Root::Item => inside(self.related.item.as_ref().map(|(item, _)| &**item), names),
+            Root::Item => inside(self.related.item.as_ref().map(|item| &*item.value), names),
+            Root::Env => Ok(names.first().and_then(|name| self.variable(name)).map(Cow::Owned)),
+            Root::Reply => inside(self.reply, names),
             Root::Database => Ok(Some(Cow::Owned(self.database.into()))),
         };
         match found {
@@ -212,6 +238,18 @@ impl<'a> Scope<'a> {
     /// The name of the read that `input` is of, if that has no value.
     pub(super) fn lacks<'i>(&self, input: &'i Input) -> Option<&'i str> {
         input.member_of(Root::Read).filter(|name| self.related.read(name).is_none())
+    }
+
+    /// `event.key`
+    pub(crate) fn key(&self) -> Option<&'a str> {
+        self.related.item.as_ref().map(|item| item.key.as_str()).or(self.change.map(Change::key))
+    }
+
+    fn variable(&self, name: &str) -> Option<Value> {
+        match self.env {
+            Some(env) => env.get(name).map(Value::from),
+            None => Some(format!("<{name}>").into()),
+        }
     }
 
     fn meta(&self, name: &str) -> Option<Value> {
@@ -232,7 +270,7 @@ impl<'a> Scope<'a> {
         let change = self.change?;
         Some(match name {
             "id" => change.attributes.id.as_str().into(),
-            "key" => self.related.item.as_ref().map_or(change.key(), |(_, key)| key).into(),
+            "key" => self.key()?.into(),
             "kind" => change.kind().as_str().into(),
             "time" => change.time().into(),
             "changed" => {

@@ -23,17 +23,7 @@ fn with_order<T>(fields: serde_json::Value, test: impl Fn(&Vocabulary, &Scope) -
         vars: Vars::NONE,
         relations: Relations::NONE,
     };
-    test(
-        &vocabulary,
-        &Scope {
-            doc: &doc,
-            params: &params,
-            change: None,
-            related: Related::none(),
-            database,
-            warnings,
-        },
-    )
+    test(&vocabulary, &Scope::new(&doc, &params, database, warnings))
 }
 
 fn eval(text: &str, fields: serde_json::Value) -> Result<Value, String> {

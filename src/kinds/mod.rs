@@ -9,6 +9,9 @@ mod derive;
 mod expire;
 mod log;
 mod mirror;
+mod push;
+mod search;
+mod send;
 mod timestamps;
 mod write;
 
@@ -24,6 +27,9 @@ pub(crate) static KINDS: &[RuleKind] = &[
     RuleKind::of::<delete::DeleteSpec>(),
     RuleKind::of::<audit::AuditSpec>(),
     RuleKind::of::<copy::CopySpec>(),
+    RuleKind::of::<send::SendSpec>(),
+    RuleKind::of::<push::PushSpec>(),
+    RuleKind::of::<search::SearchSpec>(),
     RuleKind::of::<claims::ClaimsSpec>(),
     RuleKind::of::<expire::ExpireSpec>(),
     RuleKind::of::<log::LogSpec>(),

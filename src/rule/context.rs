@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use tokio::time::Instant;
+
 use super::job::Shift;
 use super::{Board, Database, Outcome, Report, Revision, Route, RuleSet, Warnings};
 use crate::Result;
 use crate::event::{Change, DocPath, Document};
-use crate::expr::{Related, Scope};
-use crate::outside::Auth;
+use crate::expr::Scope;
+use crate::outside::Outside;
 use crate::route::Captures;
 use crate::store::bookkeeping::{self, RETENTION};
 use crate::store::{Db, Guard, Write};
@@ -18,7 +20,7 @@ pub(crate) struct Site<'a> {
     pub rules: &'a RuleSet,
     pub route: &'a Route,
     pub database: &'a Database,
-    pub auth: &'a Auth,
+    pub outside: &'a Outside,
 }
 
 impl<'a> Site<'a> {
@@ -36,8 +38,7 @@ impl<'a> Site<'a> {
     where
         'a: 's,
     {
-        let (related, database) = (Related::none(), self.db().name());
-        Scope { doc, params, change: None, related, database, warnings }
+        Scope::new(doc, params, self.db().name(), warnings)
     }
 
     /// This process's rules for the database, as a command has them.
@@ -77,6 +78,8 @@ pub(crate) struct Cx<'a> {
     pub replay: bool,
     /// Set where the change comes from its job.
     pub shift: Option<Shift<'a>>,
+    /// When its work is dropped. A command has all the time that it takes.
+    pub deadline: Option<Instant>,
     pub warnings: Warnings,
 }
 

@@ -1,7 +1,12 @@
 //! What a rule reads and writes, as far as that is known before it runs.
 
+use std::time::Duration;
+
 use super::How;
+use crate::base::env::PROJECT;
 use crate::event::Kind;
+use crate::expr::Expr;
+use crate::outside::google::Permission;
 use crate::route::{FieldPattern, Selection};
 use crate::store::Index;
 use crate::value::{FieldPath, Value};
@@ -23,6 +28,31 @@ pub(crate) struct Footprint {
     pub indexes: Vec<Index>,
     /// Whether its work looks at the board alongside its first read, to save a round trip.
     pub reads_board: bool,
+    pub outreach: Outreach,
+}
+
+/// What a rule's calls outside Firestore need.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Outreach {
+    /// The variables that it takes from `env`.
+    pub secrets: Vec<String>,
+    pub permissions: Vec<Permission>,
+    /// What only the user can grant.
+    pub advice: Option<String>,
+    /// How much longer than a request a turn of its job may take.
+    pub overtime: Duration,
+}
+
+impl Outreach {
+    pub(crate) fn with(permissions: impl IntoIterator<Item = Permission>) -> Self {
+        Self { permissions: permissions.into_iter().collect(), ..Self::default() }
+    }
+
+    pub(crate) fn sending<'a>(mut self, exprs: impl IntoIterator<Item = &'a Expr>) -> Self {
+        let secrets = exprs.into_iter().flat_map(Expr::secrets).filter(|name| *name != PROJECT);
+        self.secrets.extend(secrets.map(str::to_owned));
+        self
+    }
 }
 
 /// Writes that share a cause and a place.

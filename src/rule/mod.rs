@@ -2,7 +2,9 @@
 //!
 //! A kind is a `Spec` that compiles to a `Rule`. Most take one of two shapes, `once` or `follow`.
 
+mod address;
 mod authors;
+pub(crate) mod calls;
 pub(crate) mod chain;
 mod claim;
 mod context;
@@ -13,6 +15,7 @@ mod footprint;
 pub(crate) mod job;
 mod layout;
 pub(crate) mod once;
+mod payload;
 mod reads;
 mod record;
 mod report;
@@ -30,6 +33,7 @@ use crate::Result;
 use crate::route::Selection;
 
 pub(crate) use crate::base::warnings::Warnings;
+pub(crate) use address::Address;
 pub(crate) use authors::{Difference, kind_of};
 pub(crate) use claim::{Claim, How, Outline};
 pub(crate) use context::{Cx, Site, duplicate};
@@ -37,13 +41,14 @@ pub(crate) use control::{
     Board, Control, Generation, HEARTBEAT, Mode, PROPAGATION, Revision, Stage,
 };
 pub(crate) use database::Database;
-pub(crate) use footprint::{Creates, Effect, Fires, Footprint, Written};
+pub(crate) use footprint::{Creates, Effect, Fires, Footprint, Outreach, Written};
 pub(crate) use layout::{Wanted, lay_out};
+pub(crate) use payload::{Payload, PayloadKey, text_at};
 pub(crate) use reads::{AsOf, Found, Reads, TextOrQuery};
 pub(crate) use record::{Data, Record};
 pub(crate) use report::listed;
 pub use report::{Outcome, Report};
-pub(crate) use requirements::{Requirements, Role};
+pub(crate) use requirements::Requirements;
 pub(crate) use rule_set::{Filing, Route, RuleSet};
 pub(crate) use spec::{
     Compiler, DEFAULT_DATABASE, OneOrMany, Problem, Reading, RuleKind, Settings, Spec,

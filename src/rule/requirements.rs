@@ -1,12 +1,10 @@
-//! What a kind needs of a deployment. Its triggers follow from each rule's `Footprint`.
+//! What a kind needs of a deployment. Its triggers and permissions follow from each rule's `Footprint`.
 
 use crate::event::BOOKKEEPING;
-use crate::store::bookkeeping::{CHUNKS, EVENTS, FAILED, JOBS};
+use crate::store::bookkeeping::{CHUNKS, EVENTS, FAILED, JOBS, MIRRORS};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Requirements {
-    /// Beside reading and writing Firestore.
-    pub roles: &'static [Role],
     /// Whether `sweep` must run on a schedule, and call `Rule::sweep`.
     pub sweep: bool,
     /// Collections whose documents go once their `expireAt` has passed.
@@ -16,19 +14,20 @@ pub(crate) struct Requirements {
     pub unindexed: &'static [(&'static str, &'static str)],
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Role {
-    /// Updating Firebase Auth users.
-    UpdateUsers,
-}
-
 impl Requirements {
-    pub(crate) const NONE: Self = Self { roles: &[], sweep: false, expiring: &[], unindexed: &[] };
+    pub(crate) const NONE: Self = Self { sweep: false, expiring: &[], unindexed: &[] };
 
-    /// For what is stored whatever the kind: dedup documents, jobs and parked events.
+    /// For what is stored whatever the kind: dedup documents, jobs, parked events and registers.
     pub(crate) const SHARED: Self = Self {
-        expiring: &[EVENTS],
-        unindexed: &[(BOOKKEEPING, "*"), (EVENTS, "*"), (FAILED, "*"), (JOBS, "*"), (CHUNKS, "*")],
+        expiring: &[EVENTS, MIRRORS],
+        unindexed: &[
+            (BOOKKEEPING, "*"),
+            (EVENTS, "*"),
+            (FAILED, "*"),
+            (JOBS, "*"),
+            (CHUNKS, "*"),
+            (MIRRORS, "*"),
+        ],
         ..Self::NONE
     };
 }

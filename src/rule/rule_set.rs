@@ -1,9 +1,11 @@
 //! All of a service's rules and handlers.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 
-use super::{Claim, Effect, Footprint, Outline, Requirements, Role, Rule};
+use super::{Claim, Effect, Footprint, Outline, Outreach, Requirements, Rule};
 use crate::event::DocPath;
+use crate::outside::google::Permission;
 use crate::route::{Captures, Pattern, Router, Selection};
 use crate::store::bookkeeping::Id;
 
@@ -171,8 +173,16 @@ impl RuleSet {
         })
     }
 
-    pub(crate) fn needs(&self, role: Role) -> bool {
-        self.routes.iter().any(|route| route.requires.roles.contains(&role))
+    fn outreach(&self) -> impl Iterator<Item = &Outreach> {
+        self.routes.iter().map(|route| &route.footprint.outreach)
+    }
+
+    pub(crate) fn permissions(&self) -> BTreeSet<Permission> {
+        self.outreach().flat_map(|it| &it.permissions).copied().collect()
+    }
+
+    pub(crate) fn secrets(&self) -> BTreeSet<&str> {
+        self.outreach().flat_map(|it| &it.secrets).map(String::as_str).collect()
     }
 
     pub(crate) fn databases(&self) -> Vec<&str> {

@@ -15,7 +15,6 @@ use crate::event::Kind;
 use crate::handler::{Handler, Registration, Source};
 use crate::http::Endpoint;
 use crate::rule::{Problem, RuleSet};
-use crate::store::Workload;
 use crate::{Error, Result};
 
 pub use test_bed::TestBed;
@@ -137,7 +136,7 @@ impl Service {
         let (project, emulator) = (self.project.take(), self.emulator.take());
         let rules = self.load(None).and_then(Compiled::accept).map_err(Error::park)?;
         let connection = Connection::resolve(project, emulator).await.map_err(Error::park)?;
-        Ok(Endpoint::start(connection.engine(rules, Workload::Events), connection).router())
+        Ok(Endpoint::start(connection.serving(rules).map_err(Error::park)?, connection).router())
     }
 
     pub(crate) fn has_handlers(&self) -> bool {

@@ -7,10 +7,11 @@ use tokio::time::Instant;
 
 use super::{Compiled, Service};
 use crate::base::sync::lock;
+use crate::engine::connection::DEMO_PROJECT;
 use crate::engine::{DEADLINE, Delivery, Engine};
 use crate::event::{Change, DocPath};
 use crate::handler::FromDocument;
-use crate::outside::Auth;
+use crate::outside::Outside;
 use crate::rule::Report;
 use crate::store::{Memory, Store, Write};
 use crate::value::{Timestamp, typed};
@@ -49,7 +50,8 @@ impl TestBed {
     pub fn new(service: Service) -> Result<Self> {
         let rules = service.compile().and_then(Compiled::accept).map_err(Error::park)?;
         let store = Arc::new(Memory::starting_at(Timestamp::now()));
-        let engine = Engine::new(rules, Auth::default(), |_| store.clone());
+        let outside = Outside::rehearsal(DEMO_PROJECT, rules.secrets());
+        let engine = Engine::new(rules, outside, |_| store.clone());
         Ok(Self { engine, store, last: Mutex::default() })
     }
 

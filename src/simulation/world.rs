@@ -17,7 +17,7 @@ use crate::base::sync::lock;
 use crate::engine::upkeep::{self, SweepOptions};
 use crate::engine::{DEADLINE, Delivery, Engine};
 use crate::event::{Change, DocPath};
-use crate::outside::Auth;
+use crate::outside::Outside;
 use crate::rule::job::Job;
 use crate::rule::{Options, Outcome};
 use crate::store::Memory;
@@ -93,7 +93,7 @@ impl<R: Revision> World<R> {
         let link =
             Arc::new(Link { store, sabotage: self.sabotage, steady, page: R::PAGE, crashed });
         let rules = service.compile().unwrap().accept().unwrap();
-        Instance { engine: Engine::new(rules, Auth::default(), |_| link.clone()), link }
+        Instance { engine: Engine::new(rules, Outside::default(), |_| link.clone()), link }
     }
 
     /// A live instance. One that has crashed is replaced.

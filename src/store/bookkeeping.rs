@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::base::hash;
 use crate::event::{DocPath, Document};
 use crate::value::{Fields, Timestamp, Value, fields, typed};
 use crate::{Error, Result};
@@ -18,6 +19,8 @@ const FORMAT: i64 = 1;
 pub(crate) const EVENTS: &str = "_afterwrite_events";
 pub(crate) const FAILED: &str = "_afterwrite_failed";
 pub(crate) const JOBS: &str = "_afterwrite_jobs";
+/// Registers: what a rule shows where.
+pub(crate) const MIRRORS: &str = "_afterwrite_mirrors";
 pub(crate) const CHUNKS: &str = "_afterwrite_chunks";
 
 /// In a dedup document whose work is unfinished: how far that has come.
@@ -49,9 +52,20 @@ pub(crate) fn job_path(rule: &str, key: &str) -> DocPath {
     DocPath::bookkeeping(&format!("jobs.{rule}")).child(JOBS, key)
 }
 
-/// The parents of what a rule keeps about its sources and its targets, through all its edits.
-pub(crate) fn register_roots(rule: &str) -> [DocPath; 2] {
-    ["sources", "targets"].map(|side| DocPath::bookkeeping(&format!("{side}.{rule}")))
+/// What commands know a parked event by, and its job too.
+pub(crate) fn parked_id(rule: &str, key: &str) -> String {
+    hash::id([rule, key])
+}
+
+/// As much of a failure's cause as is stored.
+pub(crate) fn brief(cause: &str) -> String {
+    cause.chars().take(2000).collect()
+}
+
+/// The parents of what a rule keeps about its sources, its targets and its records in an index,
+/// through all its edits.
+pub(crate) fn register_roots(rule: &str) -> [DocPath; 3] {
+    ["sources", "targets", "records"].map(|side| DocPath::bookkeeping(&format!("{side}.{rule}")))
 }
 
 /// The parent of what one generation keeps for as long as it lasts, such as totals.

@@ -146,7 +146,7 @@ impl From<StoreError> for Error {
                 Self::transient(format!("Firestore is unavailable: {cause}"))
             }
             StoreError::GaveUp(cause) => Self::retry(format!("{cause}, for 10 minutes now")),
-            StoreError::NoIndex(detail) => Self::lacks_index(format!(
+            StoreError::NoIndex(detail) => Self::lasting(format!(
                 "Firestore lacks an index; `doctor` names the rules' own. {detail}"
             )),
             StoreError::Setup(fix) => Self::retry(fix),

@@ -2,6 +2,7 @@
 //! scans the documents that events have not told it of.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
@@ -222,26 +223,17 @@ impl Engine {
 
         let _turn = self.starter.scans.acquire().await;
         if !is_small(site.db(), &route.source).await? {
-            let leave = |board: &mut Board| {
-                if let Some(now) = board.generation_mut(route.id()).filter(|g| g.since == own.since)
-                {
-                    now.large = true;
-                    if now.stage == Stage::Starting {
-                        now.stage = Stage::Waiting;
-                    }
-                }
-            };
-            control.update(leave).await?;
-            if own.stage != Stage::Ready {
-                warn_of_waiting(route);
-            }
-            return Ok(());
+            return leave(site, own, "it has too many documents to start by itself").await;
         }
         let options = Options { automatic: true, ..Options::default() };
         let error = match backfill(site, upkeep, options, &|_, _| {}).await {
             Ok(summary) => {
                 summary.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
                 return Ok(());
+            }
+            // Its events would be refused for as long as that takes, and other rules' with them.
+            Err(error) if error.lasts && upkeep.is_outside() => {
+                return leave(site, own, error).await;
             }
             Err(error) => error,
         };
@@ -251,6 +243,23 @@ impl Engine {
             _ => Ok(()),
         }
     }
+}
+
+/// Leaves the scan to `backfill`.
+async fn leave(site: Site<'_>, own: &Generation, cause: impl Display + Send) -> Result {
+    let leave = |board: &mut Board| {
+        if let Some(now) = board.generation_mut(site.route.id()).filter(|g| g.since == own.since) {
+            now.large = true;
+            if now.stage == Stage::Starting {
+                now.stage = Stage::Waiting;
+            }
+        }
+    };
+    site.database.control.update(leave).await?;
+    if own.stage != Stage::Ready {
+        tracing::warn!("`{}` waits for `backfill`: {cause}", site.route.name);
+    }
+    Ok(())
 }
 
 fn goes_before(other: &Route, route: &Route, upkeep: &dyn Upkeep) -> bool {

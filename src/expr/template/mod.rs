@@ -142,7 +142,8 @@ impl Template {
     }
 
     pub(crate) fn reads_fields(&self) -> bool {
-        self.exprs().any(|expr| expr.fields().next().is_some() || expr.is_related())
+        let is_data = |expr: &Expr| expr.is_related() || expr.uses_reply();
+        self.exprs().any(|expr| expr.fields().next().is_some() || is_data(expr))
     }
 
     pub(crate) fn has_wildcard(&self) -> bool {

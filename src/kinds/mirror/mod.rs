@@ -14,20 +14,18 @@ use serde::Deserialize;
 use crate::Result;
 use crate::base::text::squeezed;
 use crate::event::{DocPath, Document, Kind};
-use crate::expr::{Expr, Scope};
+use crate::expr::Scope;
 use crate::route::{Captures, Selection};
 use crate::rule::follow::Survey;
 use crate::rule::follow::readers::{self, Refresh};
 use crate::rule::{
     Audit, Compiler, Creates, Cx, Effect, Fires, Footprint, Found, How, Mode, Outcome, Plan,
-    Reading, Reads, Report, Requirements, Rule, Run, Settings, Spec, Turn, Upkeep, Warnings,
-    Written, listed,
+    Reading, Reads, Report, Rule, Run, Settings, Spec, Turn, Upkeep, Warnings, Written, listed,
 };
 use crate::store::Conflicts;
 use crate::value::FieldPath;
 use pass::Pass;
 use projection::{Projection, View};
-use register::MIRRORS;
 
 /// Sources in flight, where there are many to look at.
 const CONCURRENCY: usize = 32;
@@ -51,8 +49,6 @@ pub(super) struct MirrorSpec {
 impl Spec for MirrorSpec {
     const KIND: &str = "mirror";
     const READS: Reading = Reading::Followed;
-    const REQUIRES: Requirements =
-        Requirements { expiring: &[MIRRORS], unindexed: &[(MIRRORS, "*")], ..Requirements::NONE };
 
     fn compile(self, compiler: &mut Compiler) -> Option<Box<dyn Rule>> {
         let (condition, data) = (self.condition.as_deref(), self.data.as_deref());
@@ -62,9 +58,7 @@ impl Spec for MirrorSpec {
             [Self::KIND, condition.unwrap_or_default(), data.unwrap_or_default()].map(squeezed);
         let others = [self.target, compiler.text_of("set"), compiler.text_of("read")];
         let generation = compiler.generation(texts.into_iter().chain(others));
-        let exprs = reads.with_theirs(projection.exprs());
-        let moves = exprs.iter().any(|expr| expr.reads_update_time()).then(FieldPath::default);
-        let taken = exprs.into_iter().flat_map(Expr::fields).cloned().chain(moves).collect();
+        let taken = reads.source_fields(projection.exprs());
         Some(Box::new(Mirror { projection, reads, taken, generation }))
     }
 }

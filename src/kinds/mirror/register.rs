@@ -5,13 +5,12 @@ use serde::{Deserialize, Serialize};
 use crate::Result;
 use crate::base::hash;
 use crate::event::{DocPath, Document};
-use crate::store::{Guard, Write, bookkeeping};
+use crate::store::bookkeeping::{self, MIRRORS};
+use crate::store::{Guard, Write};
 use crate::value::{FieldPath, Timestamp};
 
-pub(super) const MIRRORS: &str = "_afterwrite_mirrors";
-
 /// The documents of one rule.
-pub(super) struct Register([DocPath; 2]);
+pub(super) struct Register([DocPath; 3]);
 
 impl Register {
     pub(super) fn of(filing: &str) -> Self {

@@ -23,6 +23,14 @@ pub(crate) enum Item {
 }
 
 impl Item {
+    /// What tells it from the others of its listing.
+    pub(crate) fn id(&self) -> String {
+        match self {
+            Self::Value(index, _) => index.to_string(),
+            Self::Document(document) => document.path.to_string(),
+        }
+    }
+
     pub(crate) fn document(&self) -> Option<&Document> {
         match self {
             Self::Document(document) => Some(document),
@@ -33,14 +41,14 @@ impl Item {
 
 /// Where a listing goes on.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct Place {
+pub(crate) struct Place {
     /// The position in a list, or of the query.
     pub index: usize,
     pub after: Option<DocPath>,
 }
 
 #[derive(Default)]
-pub(super) struct Page {
+pub(crate) struct Page {
     pub items: Vec<Item>,
     /// Where to go on after each.
     pub places: VecDeque<Place>,
@@ -76,8 +84,22 @@ impl Page {
 const NAMED_PER_PAGE: usize = 50;
 
 impl Items {
+    /// Those of the items with these IDs that there still are.
+    pub(crate) async fn recall(&self, db: &Db, ids: &[String]) -> Result<Vec<Item>> {
+        let all = match self {
+            Self::Values(values) => {
+                let item = |index| Some(Item::Value(index, values.get::<usize>(index)?.clone()));
+                return Ok(ids.iter().filter_map(|id| item(id.parse().ok()?)).collect());
+            }
+            Self::Named(_, all) | Self::Matching(all) => all,
+        };
+        let paths: Vec<_> = ids.iter().filter_map(|id| DocPath::parse(id).ok()).collect();
+        let found = db.get_all(&paths, &At::Now).await?.items.into_iter().flatten();
+        Ok(found.filter(|it| all.iter().any(|one| one.matches(it))).map(Item::Document).collect())
+    }
+
     /// A query leaves out documents that were created after `began`.
-    pub(super) async fn page(
+    pub(crate) async fn page(
         &self,
         db: &Db,
         from: &Place,

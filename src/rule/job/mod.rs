@@ -9,25 +9,21 @@ mod worker;
 use async_trait::async_trait;
 
 use super::{Cx, Report};
+use crate::Result;
 use crate::value::Value;
-use crate::{Error, Result};
-use items::Page;
-use progress::Progress;
 
+pub(super) use items::Page;
 pub(crate) use items::{Item, Items};
+pub(super) use progress::Progress;
 pub(crate) use progress::Receipt;
 pub(crate) use stored::{Job, Listed};
-pub(crate) use worker::run;
-
-/// With the rest of the dedup document, that fits in one.
-const MAX_KEPT_BYTES: usize = 900_000;
+pub(super) use worker::PATIENCE;
+pub(crate) use worker::{defer, run};
 
 /// A stretch of work that a job, and not the change's own event, has asked for.
 #[derive(Clone, Copy)]
 pub(crate) struct Shift<'a> {
     pub job: &'a Job,
-    /// Whether it goes on to the end, whoever's turn it is.
-    pub is_endless: bool,
     /// False while a revision may be at work that could do what this one cannot.
     pub may_park: bool,
 }
@@ -67,12 +63,7 @@ impl Part<'_> {
     /// The receipt for the first `count` items.
     pub(crate) fn receipt(&mut self, cx: &Cx, count: usize) -> Result<&mut Receipt> {
         let next = self.progress.after(self.page, count);
-        if next.place.is_some() && next.kept.as_ref().is_some_and(|it| it.size() > MAX_KEPT_BYTES) {
-            return Err(Error::park(
-                "`each` takes over 900 KB from a read, which is too much to keep for a job; make \
-                 `each` a query, or a list of IDs",
-            ));
-        }
+        next.check_kept()?;
         Ok(&mut self.taken.insert((count, next.receipt(cx))).1)
     }
 

@@ -3,20 +3,23 @@
 //! It is kept in the change's dedup document. Each part commits with the next position, guarded by
 //! the last, so a part that is repeated does nothing.
 
+use super::Shift;
 use super::items::Place;
 use super::stored::Job;
-use crate::Result;
 use crate::event::{DocPath, Document};
-use crate::rule::Cx;
+use crate::rule::{Cx, Outcome, Report, duplicate};
 use crate::store::bookkeeping::{self, EXPIRE_AT, POSITION};
 use crate::store::{Guard, Op, StoreResult, Write};
 use crate::value::{Timestamp, Value, fields};
+use crate::{Error, Result};
 
 pub(super) const PARKED: &str = "parked";
 pub(super) const DONE: &str = "done";
+/// With the rest of the dedup document, that fits in one.
+const MAX_KEPT_BYTES: usize = 900_000;
 
 #[derive(Clone, Default)]
-pub(super) struct Progress {
+pub(crate) struct Progress {
     /// When it was last stored.
     pub written: Option<Timestamp>,
     /// `None` once all is done.
@@ -37,12 +40,19 @@ pub(super) struct Progress {
     /// Its job, and the number of pieces of that job's event.
     pub job: Option<(DocPath, usize)>,
     pub parked: Option<String>,
+    /// For work outside Firestore: which calls are still owed, and who is making them.
+    pub calls: Option<Value>,
 }
 
 impl Progress {
-    pub(super) async fn read(cx: &Cx<'_>) -> Result<Self> {
+    /// Of work that nobody has begun.
+    pub(crate) fn new() -> Self {
+        Self { place: Some(Place::default()), ..Self::default() }
+    }
+
+    pub(crate) async fn read(cx: &Cx<'_>) -> Result<Self> {
         let Some(document) = cx.db().get(&cx.dedup_path()).await? else {
-            return Ok(Self { place: Some(Place::default()), ..Self::default() });
+            return Ok(Self::new());
         };
         let fields = bookkeeping::open(&document)?;
         let text = |key| fields.get(key).and_then(Value::as_str);
@@ -61,11 +71,63 @@ impl Progress {
             turn: number("turn"),
             job: job.map(|path| (path, count("chunks"))),
             parked: text(PARKED).map(str::to_owned),
+            calls: fields.get("calls").cloned(),
         })
     }
 
+    /// The report for a delivery that has nothing left to do. The change's own event goes on
+    /// up to the turn `own`.
+    pub(crate) async fn is_anothers(&self, cx: &Cx<'_>, own: i64) -> Result<Option<Report>> {
+        if self.place.is_none() || cx.shift.is_some() && self.written.is_none() {
+            // Whoever finished may not have known of the job.
+            if let Some(Shift { job, .. }) = cx.shift {
+                job.cancel(cx.db()).await?;
+            }
+            return Ok(Some(duplicate()));
+        }
+        if let Some(cause) = self.parked.as_ref().filter(|_| !cx.replay) {
+            return Err(Error::park(cause));
+        }
+        let is_own = match cx.shift {
+            _ if cx.deadline.is_none() => true,
+            Some(shift) => self.turn == shift.job.turn,
+            None => self.turn <= own,
+        };
+        Ok((!is_own).then(|| Outcome::Duplicate.because("its job has gone on since")))
+    }
+
+    /// Refuses a position that was taken in another listing.
+    pub(crate) fn check_listing(&self, listing: &str) -> Result {
+        match self.listing.as_ref().is_none_or(|old| old == listing) {
+            true => Ok(()),
+            false => Err(Error::park(
+                "the rule now lists other items than when this began; restore it and replay, or \
+                 cancel the job",
+            )),
+        }
+    }
+
+    pub(crate) fn check_kept(&self) -> Result {
+        match self.place.is_some()
+            && self.kept.as_ref().is_some_and(|it| it.size() > MAX_KEPT_BYTES)
+        {
+            false => Ok(()),
+            true => Err(Error::park(
+                "`each` takes over 900 KB from a read, which is too much to keep for a job; make \
+                 `each` a query, or a list of IDs",
+            )),
+        }
+    }
+
+    /// This as left to its job's next turn, and the job's writes to commit with that.
+    pub(crate) fn for_next_turn(&self, cx: &Cx) -> Result<(Self, Vec<Write>)> {
+        let turn = self.turn + 1;
+        let (job, writes) = Job::hand_over(cx, turn, self.job.as_ref(), self.parked.as_deref())?;
+        Ok((Self { turn, job: Some(job), ..self.clone() }, writes))
+    }
+
     /// What stores this, provided that nobody has since `written`.
-    pub(super) fn receipt(&self, cx: &Cx) -> Receipt {
+    pub(crate) fn receipt(&self, cx: &Cx) -> Receipt {
         let mut write = cx.dedup().only_if(self.written.map_or(Guard::Missing, Guard::UpdatedAt));
         let (Some(place), Op::Set(stored)) = (&self.place, &mut write.op) else {
             let job = self.job.iter().flat_map(|(path, chunks)| Job::removal(path, *chunks));
@@ -82,6 +144,7 @@ impl Progress {
             ("turn", self.turn.into()),
         ]));
         stored.extend(self.kept.clone().map(|kept| ("kept".to_owned(), kept)));
+        stored.extend(self.calls.clone().map(|calls| ("calls".to_owned(), calls)));
         stored.extend(self.parked.as_ref().map(|cause| (PARKED.to_owned(), cause.into())));
         if let Some((path, chunks)) = &self.job {
             // A job can wait for any time, and must not start again then.
@@ -96,7 +159,7 @@ impl Progress {
 pub(crate) struct Receipt {
     /// The dedup document comes first.
     writes: Vec<Write>,
-    pub(super) committed: Option<Timestamp>,
+    pub(crate) committed: Option<Timestamp>,
 }
 
 impl Receipt {

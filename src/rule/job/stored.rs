@@ -6,15 +6,12 @@
 use serde::{Deserialize, Serialize};
 
 use super::progress::{DONE, PARKED};
-use crate::base::hash;
 use crate::event::{Attributes, Body, Change, DocPath, Document};
 use crate::rule::Cx;
-use crate::store::bookkeeping::{self, CHUNKS, Id, JOBS};
+use crate::store::bookkeeping::{self, CHUNKS, Id, JOBS, brief};
 use crate::store::{At, Db, Edit, Edits, Guard, Query, Scan, StoreError, Write, chunks};
 use crate::value::{FieldPath, Timestamp, Value};
 use crate::{Error, Result};
-
-const MAX_CAUSE_CHARS: usize = 2000;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -50,6 +47,7 @@ impl Job {
         cx: &Cx,
         turn: i64,
         former: Option<&(DocPath, usize)>,
+        parked: Option<&str>,
     ) -> Result<((DocPath, usize), Vec<Write>)> {
         let (route, (attributes, body)) = (cx.site.route, cx.change.to_parts());
         let mut job = Self {
@@ -63,6 +61,7 @@ impl Job {
             turn,
             follows: route.rule.upkeep().is_some(),
             started_at: cx.shift.map_or_else(|| cx.db().now(), |shift| shift.job.started_at),
+            parked: parked.map(brief),
             ..Self::default()
         };
         let (path, mut writes) = (job.path(), Vec::new());
@@ -75,6 +74,25 @@ impl Job {
         }
         writes.push(Write::set(path.clone(), bookkeeping::encode(&job)?));
         Ok(((path, job.chunks), writes))
+    }
+
+    /// Stores a job for work that another delivery is at, in case that one dies. Nothing else is
+    /// written, so the other is not disturbed.
+    pub(crate) async fn stand_by(cx: &Cx<'_>, turn: i64) -> Result {
+        let (_, writes) = Self::hand_over(cx, turn, None, None)?;
+        match cx
+            .db()
+            .commit(writes.into_iter().map(|it| it.only_if(Guard::Missing)).collect())
+            .await
+        {
+            Err(StoreError::Exists) => Ok(()),
+            other => Ok(other?),
+        }
+    }
+
+    /// Its document, and the number of pieces of its event.
+    pub(crate) fn place(&self) -> (DocPath, usize) {
+        (self.path(), self.chunks)
     }
 
     pub(super) fn removal(path: &DocPath, chunks: usize) -> impl Iterator<Item = Write> {
@@ -102,7 +120,7 @@ impl Job {
 
     /// What commands know it by. It is that of its parked event too.
     pub(crate) fn id(&self) -> String {
-        hash::id([self.parked_as.as_ref().unwrap_or(&self.rule), &self.key])
+        bookkeeping::parked_id(self.parked_as.as_ref().unwrap_or(&self.rule), &self.key)
     }
 
     pub(crate) fn of(&self) -> Id<'_> {
@@ -149,8 +167,7 @@ impl Job {
 
     /// `rule` is the name under which its event has been parked.
     pub(crate) async fn park(&self, db: &Db, rule: &str, cause: &str) -> Result {
-        let cause: String = cause.chars().take(MAX_CAUSE_CHARS).collect();
-        let cause = (FieldPath::of([PARKED]), Edit::Set(cause.into()));
+        let cause = (FieldPath::of([PARKED]), Edit::Set(brief(cause).into()));
         let rule = (FieldPath::of(["parkedAs"]), Edit::Set(rule.into()));
         edit(db, [(self.progress_path(), vec![cause.clone()]), (self.path(), vec![cause, rule])])
             .await

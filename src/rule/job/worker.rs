@@ -7,9 +7,9 @@ use tokio::time::{Instant, timeout_at};
 
 use super::items::Page;
 use super::progress::Progress;
-use super::{Job, Part, Shift, Work};
+use super::{Part, Work};
 use crate::base::error::Fate;
-use crate::rule::{Cx, Outcome, Report, duplicate};
+use crate::rule::{Cx, Outcome, Report};
 use crate::store::Conflicts;
 use crate::{Error, Result};
 
@@ -20,7 +20,7 @@ const LAST_CALL: Duration = Duration::from_millis(6500);
 /// A part that took less may be followed by one of twice its size.
 const BRISK: Duration = Duration::from_secs(1);
 /// How long a job may fail without moving before it is parked. Eventarc gives up after a day.
-const PATIENCE: Duration = Duration::from_secs(23 * 3600);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(23 * 3600);
 
 /// Does as much as this delivery should.
 pub(crate) async fn run<W: Work>(cx: &Cx<'_>, work: &W) -> Result<Report> {
@@ -31,7 +31,7 @@ pub(crate) async fn run<W: Work>(cx: &Cx<'_>, work: &W) -> Result<Report> {
         let stored = Progress::read(cx).await?;
         worker.progress = Progress { size: worker.progress.size.or(stored.size), ..stored };
         let done = worker.progress.done;
-        let ended = match worker.others_turn().await? {
+        let ended = match worker.progress.is_anothers(cx, W::INSISTS.into()).await? {
             Some(report) => Ok(Some(report)),
             None => worker.go_on().await,
         };
@@ -40,6 +40,17 @@ pub(crate) async fn run<W: Work>(cx: &Cx<'_>, work: &W) -> Result<Report> {
             Ok(None) if worker.progress.done > done => conflicts = Conflicts::default(),
             Ok(None) => conflicts.wait().await?,
             Err(error) => return worker.fail(error).await,
+        }
+    }
+}
+
+/// Leaves to a job the work that has just failed with `error`, if that is one for a job.
+pub(crate) async fn defer<W: Work>(cx: &Cx<'_>, work: &W, error: Error) -> Result<Report> {
+    let progress = Progress::read(cx).await?;
+    match progress.is_anothers(cx, 0).await? {
+        Some(report) => Ok(report),
+        None => {
+            Worker { cx, work, start: Instant::now(), page: 0, cost: 0, progress }.fail(error).await
         }
     }
 }
@@ -57,41 +68,15 @@ struct Worker<'a, W> {
 
 impl<W: Work> Worker<'_, W> {
     fn is_endless(&self) -> bool {
-        self.cx.replay || self.cx.shift.is_some_and(|shift| shift.is_endless)
-    }
-
-    /// The report for a delivery that has nothing left to do.
-    async fn others_turn(&self) -> Result<Option<Report>> {
-        let (progress, shift) = (&self.progress, self.cx.shift);
-        if progress.place.is_none() || shift.is_some() && progress.written.is_none() {
-            // The last release finishes a copy without knowing of its job.
-            if let Some(Shift { job, .. }) = shift {
-                job.cancel(self.cx.db()).await?;
-            }
-            return Ok(Some(duplicate()));
-        }
-        if let Some(cause) = progress.parked.as_ref().filter(|_| !self.cx.replay) {
-            return Err(Error::park(cause));
-        }
-        let is_own = match shift {
-            _ if self.is_endless() => true,
-            Some(shift) => progress.turn == shift.job.turn,
-            None => progress.turn <= i64::from(W::INSISTS),
-        };
-        Ok((!is_own).then(|| Outcome::Duplicate.because("its job has gone on since")))
+        self.cx.deadline.is_none()
     }
 
     /// `None` after a conflict.
     async fn go_on(&mut self) -> Result<Option<Report>> {
         let (cx, listing) = (self.cx, self.work.listing());
-        if self.progress.listing.as_ref().is_some_and(|old| old != listing) {
-            if !W::IS_REPEATABLE {
-                return Err(Error::park(
-                    "the rule now lists other items than when this began; restore it and replay, \
-                     or cancel the job",
-                ));
-            }
-            self.progress.place = Some(Default::default());
+        match self.progress.check_listing(listing) {
+            Err(_) if W::IS_REPEATABLE => self.progress.place = Some(Default::default()),
+            other => other?,
         }
         self.progress.listing = Some(listing.to_owned());
         let items;
@@ -212,15 +197,16 @@ impl<W: Work> Worker<'_, W> {
 
     /// `None` after a conflict.
     async fn hand_over(&mut self) -> Result<Option<Report>> {
-        let turn = self.progress.turn + 1;
-        let (job, writes) = Job::hand_over(self.cx, turn, self.progress.job.as_ref())?;
-        let next = Progress { turn, job: Some(job), ..self.progress.clone() };
+        let (next, writes) = self.progress.for_next_turn(self.cx)?;
         let mut receipt = next.receipt(self.cx);
         if !receipt.passes(self.cx, writes).await? {
             return Ok(None);
         }
         self.progress = Progress { written: receipt.committed, ..next };
-        Ok(Some(Outcome::Applied.because(format!("{} so far; a job does the rest", self.count()))))
+        Ok(Some(Outcome::Applied.because(match self.progress.done {
+            0 => "left to a job".to_owned(),
+            _ => format!("{} so far; a job does the rest", self.count()),
+        })))
     }
 
     /// False after a conflict.
@@ -243,7 +229,7 @@ impl<W: Work> Worker<'_, W> {
         // A job's refusals slow no other event, and its position outlasts a parked event.
         let is_for_a_job = match error.fate {
             Fate::Transient => false,
-            Fate::Retry => error.awaits_index,
+            Fate::Retry => error.lasts,
             Fate::Park => written.is_some(),
         };
         if is_for_a_job

@@ -9,11 +9,11 @@ use super::{Act, Inputs, Occasion};
 use crate::Result;
 use crate::base::hash;
 use crate::event::{DocPath, Document};
-use crate::expr::{Expr, Scope, Template, Types, snapshot};
+use crate::expr::{self, Expr, Scope, Template, Types, snapshot};
 use crate::route::{Pattern, Selection};
 use crate::rule::job::{self, Item, Items, Part, Receipt, Work};
-use crate::rule::reads::{self, AsOf, Found, Query, TextOrQuery};
-use crate::rule::{Compiler, Cx, Effect, Outcome, Plan, Report, duplicate};
+use crate::rule::reads::{AsOf, Found, Query, TextOrQuery};
+use crate::rule::{Compiler, Cx, Effect, Outcome, Plan, Reads, Report, duplicate};
 use crate::store::{Conflicts, Index, MAX_COMMIT_BYTES, StoreError};
 use crate::value::Value;
 
@@ -74,7 +74,8 @@ pub(crate) fn targets(
 
 pub(crate) struct Each {
     of: Of,
-    listing: String,
+    /// A hash of whatever in the configuration decides the items.
+    pub listing: String,
 }
 
 enum Of {
@@ -129,6 +130,48 @@ impl Each {
         self.query().map(Query::indexes).unwrap_or_default()
     }
 
+    /// The items, and what to keep if the change alone would not give the same again.
+    pub(crate) async fn items(
+        &self,
+        cx: &Cx<'_>,
+        reads: &Reads,
+        kept: Option<&Value>,
+    ) -> Result<(Items, Option<Value>)> {
+        const FIRST: &str = "first";
+        let mut subject = match kept {
+            Some(kept) => kept.clone(),
+            None => reads.resolve(cx.site, cx.scope(), AsOf::Now, |it| self.subject(it)).await?,
+        };
+        let limit = self.query().and_then(|query| Some((query, query.limit?)));
+        // Which documents come first changes as they are written, so that is asked only once.
+        if let Some((query, limit)) = limit.filter(|_| kept.is_none()) {
+            let first = query.first(cx.db(), &subject, limit, None).await?;
+            let paths: Vec<_> = first.iter().map(|document| document.path.as_str()).collect();
+            if let Value::Map(subject) = &mut subject {
+                subject.insert(FIRST.into(), paths.into());
+            }
+        }
+        let items = match &self.of {
+            Of::List(_) => Items::Values(subject.as_array().unwrap_or_default().to_vec()),
+            Of::Query(query) if limit.is_none() => Items::Matching(query.sought(&subject)),
+            Of::Query(query) => {
+                let first = subject.as_map().and_then(|map| map.get(FIRST)?.as_array());
+                let paths = first.unwrap_or_default().iter().filter_map(Value::as_str);
+                let paths = paths.filter_map(|path| DocPath::parse(path).ok());
+                Items::Named(paths.collect(), query.sought(&subject))
+            }
+        };
+        let may_change = limit.is_some() || self.exprs().into_iter().any(Expr::is_related);
+        Ok((items, may_change.then_some(subject)))
+    }
+
+    /// Whether it has no item, as far as that shows without I/O.
+    pub(crate) fn is_empty(&self, scope: &Scope) -> bool {
+        let is_empty =
+            |subject: Value| subject.as_array().map_or(subject == Value::Null, <[_]>::is_empty);
+        !self.exprs().into_iter().any(Expr::is_related) && is_empty(self.subject(scope))
+    }
+
     /// The list, or the query's arguments.
     fn subject(&self, scope: &Scope) -> Value {
         let subject = match &self.of {
@@ -150,8 +193,7 @@ pub(super) struct Repeated<A> {
 
 impl<A: ActOnEach> Act for Repeated<A> {
     fn effect(&self, source: &Selection) -> Option<Effect> {
-        let items = self.occasion.each.as_ref().and_then(Each::pattern).map(Selection::only);
-        Some(self.act.effect(items.as_ref().unwrap_or(source)))
+        Some(self.act.effect(&self.occasion.own(source)))
     }
 
     fn inputs(&self) -> Inputs<'_> {
@@ -165,9 +207,7 @@ impl<A: ActOnEach> Act for Repeated<A> {
                 Err(report) => Plan::Done(report),
             };
         };
-        let is_empty =
-            |subject: Value| subject.as_array().map_or(subject == Value::Null, <[_]>::is_empty);
-        match !each.exprs().into_iter().any(Expr::is_related) && is_empty(each.subject(scope)) {
+        match each.is_empty(scope) {
             true => Plan::Done(no_items()),
             false => Plan::run(async move { job::run(cx, &ForEach { rule: self, each }).await }),
         }
@@ -191,7 +231,7 @@ impl<A: ActOnEach> Repeated<A> {
     }
 }
 
-fn no_items() -> Report {
+pub(crate) fn no_items() -> Report {
     Outcome::Skipped.because("there is no item to act on")
 }
 
@@ -239,14 +279,15 @@ impl<A: ActOnEach> ForEach<'_, A> {
 }
 
 /// The item as expressions see it.
-fn shown(cx: &Cx, item: &Item) -> reads::Item {
-    let (value, id) = match item {
-        Item::Value(index, value) => (value.clone(), index.to_string()),
+pub(crate) fn shown(cx: &Cx, item: &Item) -> expr::Item {
+    let value = match item {
+        Item::Value(_, value) => value.clone(),
         Item::Document(Document { path, fields, .. }) => {
-            (snapshot(cx.db().name(), Some(path), Some(fields.clone())), path.to_string())
+            snapshot(cx.db().name(), Some(path), Some(fields.clone()))
         }
     };
-    (Arc::new(value), hash::id([cx.change.key(), &id]))
+    let key = hash::id([cx.change.key(), &item.id()]);
+    expr::Item { value: Arc::new(value), is_snapshot: item.document().is_some(), key }
 }
 
 #[async_trait]
@@ -256,33 +297,7 @@ impl<A: ActOnEach> Work for ForEach<'_, A> {
     }
 
     async fn items(&self, cx: &Cx<'_>, kept: Option<&Value>) -> Result<(Items, Option<Value>)> {
-        const FIRST: &str = "first";
-        let (each, reads) = (self.each, &self.rule.occasion.reads);
-        let mut subject = match kept {
-            Some(kept) => kept.clone(),
-            None => reads.resolve(cx.site, cx.scope(), AsOf::Now, |it| each.subject(it)).await?,
-        };
-        let limit = each.query().and_then(|query| Some((query, query.limit?)));
-        // Which documents come first changes as they are written, so that is asked only once.
-        if let Some((query, limit)) = limit.filter(|_| kept.is_none()) {
-            let first = query.first(cx.db(), &subject, limit, None).await?;
-            let paths: Vec<_> = first.iter().map(|document| document.path.as_str()).collect();
-            if let Value::Map(subject) = &mut subject {
-                subject.insert(FIRST.into(), paths.into());
-            }
-        }
-        let items = match &each.of {
-            Of::List(_) => Items::Values(subject.as_array().unwrap_or_default().to_vec()),
-            Of::Query(query) if limit.is_none() => Items::Matching(query.sought(&subject)),
-            Of::Query(query) => {
-                let first = subject.as_map().and_then(|map| map.get(FIRST)?.as_array());
-                let paths = first.unwrap_or_default().iter().filter_map(Value::as_str);
-                let paths = paths.filter_map(|path| DocPath::parse(path).ok());
-                Items::Named(paths.collect(), query.sought(&subject))
-            }
-        };
-        let may_change = limit.is_some() || each.exprs().into_iter().any(Expr::is_related);
-        Ok((items, may_change.then_some(subject)))
+        self.each.items(cx, &self.rule.occasion.reads, kept).await
     }
 
     async fn apply(&self, cx: &Cx<'_>, part: &mut Part<'_>) -> Result<Option<Report>> {

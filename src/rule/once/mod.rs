@@ -8,17 +8,20 @@ use std::sync::{Arc, OnceLock};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::calls::{Caller, Calling};
 use super::{
-    AsOf, Compiler, Cx, Difference, Effect, Fires, Footprint, Found, How, Outcome, Plan, Reads,
-    Report, Rule, TextOrQuery,
+    AsOf, Compiler, Cx, Difference, Effect, Fires, Footprint, Found, How, Outcome, Outreach, Plan,
+    Reads, Report, Rule, TextOrQuery,
 };
 use crate::event::Kind;
 use crate::expr::{Expr, Scope, Syntax};
+use crate::outside::google::Permission;
 use crate::route::Selection;
 use crate::value::FieldPath;
 use each::{Each, Repeated};
 
 pub(crate) use each::{ActOnEach, Planned, targets};
+pub(super) use each::{no_items, shown};
 
 /// What a kind of this shape does with a change that it is for.
 pub(crate) trait Act: Send + Sync + 'static {
@@ -42,6 +45,7 @@ pub(crate) struct Inputs<'a> {
     pub stamps: bool,
     /// Whether its work can outgrow a request.
     pub has_jobs: bool,
+    pub outreach: Outreach,
 }
 
 /// The kinds of change that the rule is for: one or a list. All of them by default.
@@ -74,13 +78,16 @@ impl Change {
     }
 }
 
+#[derive(Default)]
 pub(crate) struct Occasion {
     on: Vec<Kind>,
-    each: Option<Each>,
-    reads: Reads,
+    pub(super) each: Option<Each>,
+    pub(super) reads: Reads,
     when: Option<Expr>,
     /// Fields of which one must change for `when` to hold, if that is known.
     needs_change_in: Option<Vec<FieldPath>>,
+    /// Whether its act is a `Caller`, which takes even a whole change for an item.
+    calls: bool,
 }
 
 impl Occasion {
@@ -99,13 +106,12 @@ impl Occasion {
         let needs_change_in = when
             .and_then(|text| Syntax::parse(text, &compiler.vocabulary()).ok()?.needs_change_in());
         let (reads, when) = (compiler.take_reads(), compiler.condition("when", when));
-        Self { on, each: None, reads, when, needs_change_in }
+        Self { on, each: None, reads, when, needs_change_in, calls: false }
     }
 
     /// The rule that does `act` for these kinds of change, with no condition.
     pub(crate) fn always(on: &[Kind], act: impl Act) -> Box<dyn Rule> {
-        let (on, reads) = (on.to_vec(), Reads::default());
-        Once::rule(Arc::new(Self { on, each: None, reads, when: None, needs_change_in: None }), act)
+        Once::rule(Arc::new(Self { on: on.to_vec(), ..Self::default() }), act)
     }
 
     pub(crate) fn with_each(mut self, compiler: &mut Compiler, each: Option<&TextOrQuery>) -> Self {
@@ -142,6 +148,32 @@ impl Occasion {
         Once::rule(occasion.clone(), Repeated { occasion, act })
     }
 
+    /// The same, for a kind whose effect is outside Firestore.
+    pub(crate) fn then_call(self, compiler: &mut Compiler, caller: impl Caller) -> Box<dyn Rule> {
+        let occasion = Self { calls: true, ..self }.completed(compiler, caller.exprs());
+        Once::rule(occasion.clone(), Calling::new(occasion, caller))
+    }
+
+    /// The documents that the rule is about where it names no target.
+    pub(super) fn own(&self, source: &Selection) -> Selection {
+        self.each.as_ref().and_then(Each::pattern).map_or_else(|| source.clone(), Selection::only)
+    }
+
+    /// `expr`, and the list whose item it uses.
+    pub(crate) fn behind(&self, expr: &Expr) -> Vec<Expr> {
+        let list = self.each.iter().filter(|_| self.has_a_list() && expr.uses_item());
+        list.flat_map(Each::exprs).chain([expr]).cloned().collect()
+    }
+
+    /// The documents that `exprs` can take something from.
+    pub(crate) fn places_of(&self, exprs: &[Expr], source: &Selection) -> Selection {
+        let mut patterns = self.reads.patterns_of(exprs);
+        let items = self.each.iter().filter(|_| exprs.iter().any(Expr::uses_item));
+        patterns.extend(items.filter_map(Each::pattern));
+        let own = source.patterns.iter().filter(|_| exprs.iter().any(Expr::is_of_the_change));
+        Selection { patterns: own.cloned().chain(patterns).collect(), excluded: Vec::new() }
+    }
+
     fn completed(mut self, compiler: &mut Compiler, exprs: Vec<&Expr>) -> Arc<Self> {
         let reads = std::mem::take(&mut self.reads);
         self.reads = reads.used_by(compiler, self.exprs().chain(exprs));
@@ -156,15 +188,18 @@ impl Occasion {
         self.reads.with_theirs(exprs).into_iter().any(Expr::uses_item)
     }
 
-    fn holds(&self, scope: &Scope) -> bool {
+    pub(super) fn holds(&self, scope: &Scope) -> bool {
         let holds = |when: &Expr| scope.warnings.check("when", when.holds(scope)) == Some(true);
         self.when.as_ref().is_none_or(holds)
     }
 
-    /// Whether `when` is left to the items. A job's is, since a read may have changed meanwhile.
+    /// Whether `when` is left to the act. A job's is, since a read may have changed meanwhile.
     fn asks_each_item(&self, cx: &Cx) -> bool {
-        let is_open = |when: &Expr| cx.shift.is_some() || cx.replay || self.uses_item(vec![when]);
-        self.each.is_some() && self.when.as_ref().is_some_and(|it| it.is_related() && is_open(it))
+        let is_open = |when: &Expr| match self.each {
+            Some(_) => cx.shift.is_some() || cx.replay || self.uses_item(vec![when]),
+            None => self.calls,
+        };
+        self.when.as_ref().is_some_and(|it| it.is_related() && is_open(it))
     }
 }
 
@@ -228,7 +263,7 @@ impl<A: Act> Once<A> {
 
 impl<A: Act> Rule for Once<A> {
     fn footprint(&self, source: &Selection) -> Footprint {
-        let Occasion { on, each, reads, when, needs_change_in } = &*self.occasion;
+        let Occasion { on, each, reads, when, needs_change_in, .. } = &*self.occasion;
         let inputs = self.act.inputs();
         let conditional = |mut effect: Effect| {
             effect.fires = needs_change_in.clone().map_or(effect.fires, Fires::On);
@@ -240,6 +275,8 @@ impl<A: Act> Rule for Once<A> {
             }
             effect
         };
+        let mut outreach = inputs.outreach.sending(inputs.exprs.iter().copied());
+        outreach.permissions.extend(reads.has_users().then_some(Permission::GET_USERS));
         let mut exprs = inputs.exprs.into_iter().chain(self.occasion.exprs());
         Footprint {
             on: on.clone(),
@@ -247,6 +284,7 @@ impl<A: Act> Rule for Once<A> {
             effects: Vec::from_iter(self.act.effect(source).map(conditional)),
             indexes: reads.indexes().chain(each.iter().flat_map(Each::indexes)).collect(),
             has_jobs: inputs.has_jobs || each.is_some(),
+            outreach,
             ..Footprint::default()
         }
     }
@@ -262,7 +300,11 @@ impl<A: Act> Rule for Once<A> {
             (Plan::Run(work), Some(difference)) => Plan::run(async move {
                 match cx.site.rules_made(&difference, cx.change.time(), How::is_stamp).await {
                     Ok(true) => Ok(only_stamps()),
-                    Err(error) if !route.footprint.effects.is_empty() => Err(error),
+                    Err(error)
+                        if !route.footprint.effects.is_empty() || route.footprint.has_jobs =>
+                    {
+                        Err(error)
+                    }
                     _ => work.await,
                 }
             }),

@@ -1,6 +1,6 @@
 //! Fetching what reads want, and keeping it for as long as it is true enough.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 
 use futures::{StreamExt, TryStreamExt, stream};
@@ -10,6 +10,7 @@ use super::{Of, Reads};
 use crate::base::sync::lock;
 use crate::event::{DocPath, Document};
 use crate::expr::{Fetched, snapshot};
+use crate::outside::UserKey;
 use crate::rule::Site;
 use crate::store::At;
 use crate::value::{Fields, Timestamp, Value, size_of_fields};
@@ -25,6 +26,7 @@ const CALLS_IN_FLIGHT: usize = 8;
 pub(crate) enum Want {
     Document(DocPath),
     Query { name: String, arguments: Value, digest: String },
+    User(UserKey),
 }
 
 impl Want {
@@ -53,6 +55,7 @@ impl AsOf {
 pub(crate) struct Found {
     documents: HashMap<DocPath, Arc<Fetched>>,
     queries: HashMap<String, Arc<Fetched>>,
+    users: HashMap<UserKey, Arc<Fetched>>,
     bytes: usize,
 }
 
@@ -61,6 +64,7 @@ impl Found {
         match want {
             Want::Document(path) => self.documents.get(path).cloned(),
             Want::Query { digest, .. } => self.queries.get(digest).cloned(),
+            Want::User(key) => self.users.get(key).cloned(),
         }
     }
 
@@ -108,10 +112,11 @@ impl Reads {
         as_of: AsOf,
         found: &mut Found,
     ) -> Result {
-        let (mut paths, mut queries) = (Vec::new(), BTreeMap::new());
+        let (mut paths, mut queries, mut users) = (Vec::new(), BTreeMap::new(), BTreeSet::new());
         for want in wants {
             match want {
                 Want::Document(path) => paths.push(path),
+                Want::User(key) => _ = users.insert(key),
                 Want::Query { name, arguments, digest } => {
                     _ = queries.insert(digest, (name, arguments))
                 }
@@ -120,6 +125,11 @@ impl Reads {
         paths.sort_unstable();
         paths.dedup();
         self.fetch_documents(site, paths, as_of, found).await?;
+        for (key, value) in super::users::fetch(site.outside, users).await? {
+            let user = Fetched { value, documents: Vec::new() };
+            found.hold(&user)?;
+            found.users.insert(key, Arc::new(user));
+        }
         let run = |(digest, (name, arguments)): (String, (String, Value))| async move {
             Ok::<_, Error>((digest, self.run_query(site, &name, &arguments).await?))
         };

@@ -3,6 +3,7 @@
 mod found;
 mod query;
 mod readers;
+mod users;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,9 +14,10 @@ use serde::{Deserialize, Deserializer};
 
 use super::{Compiler, Site, Warnings};
 use crate::Result;
-use crate::expr::{Expr, Fetched, Link, Related, Scope, Template, snapshot};
+use crate::expr::{Expr, Fetched, Item, Link, Related, Scope, Template, snapshot};
+use crate::route::Pattern;
 use crate::store::Index;
-use crate::value::{FieldPath, Value};
+use crate::value::FieldPath;
 
 pub(crate) use found::{AsOf, Found, Want};
 pub(crate) use query::{Query, QueryKeys};
@@ -69,6 +71,7 @@ enum Of {
     /// With the way back to its readers, in a rule that follows the documents.
     Document(Template, Option<Link>),
     Query(Query),
+    User(users::UserRead),
 }
 
 impl Of {
@@ -76,6 +79,7 @@ impl Of {
         match self {
             Self::Document(path, _) => path.exprs().collect(),
             Self::Query(query) => query.exprs().collect(),
+            Self::User(user) => vec![&user.key],
         }
     }
 }
@@ -87,9 +91,6 @@ fn field_taken(names: &[String]) -> Option<FieldPath> {
         Some((part, field)) => (part == "data").then(|| FieldPath::of(field)),
     }
 }
-
-/// A list's value or a snapshot, with what `event.key` is for it.
-pub(crate) type Item = (Arc<Value>, String);
 
 impl Reads {
     /// `follows` says that the result is kept right when the document that is read changes.
@@ -103,6 +104,9 @@ impl Reads {
             let at = ["read", name.as_str()];
             let of = match key {
                 _ if follows => readers::compile(compiler, &at, key),
+                TextOrQuery::Query(keys) if keys.user().is_some() => {
+                    users::UserRead::compile(compiler, &at, keys).map(Of::User)
+                }
                 TextOrQuery::Query(keys) => Query::compile(compiler, &at, keys).map(Of::Query),
                 TextOrQuery::Text(text) => {
                     compiler.document(&at, text).map(|path| Of::Document(path, None))
@@ -127,11 +131,9 @@ impl Reads {
         compiler: &mut Compiler,
         exprs: impl IntoIterator<Item = &'a Expr>,
     ) -> Self {
-        let exprs: Vec<_> = exprs.into_iter().collect();
-        let own = self.behind(exprs.iter().copied()).into_iter().flat_map(|(_, of)| of.exprs());
+        let exprs = self.with_theirs(exprs.into_iter().collect());
         let take = |(name, names): (&str, &[String])| (name.to_owned(), field_taken(names));
-        let uses: Vec<_> =
-            own.chain(exprs.iter().copied()).flat_map(Expr::reads).map(take).collect();
+        let uses: Vec<_> = exprs.into_iter().flat_map(Expr::reads).map(take).collect();
         for (name, field) in uses {
             let read = self.all.get_mut(&name).into_iter();
             read.for_each(|read| read.taken.get_or_insert_default().extend(field.clone()));
@@ -145,6 +147,28 @@ impl Reads {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.all.is_empty()
+    }
+
+    /// The source's fields that `exprs` follow from. The empty path is all of them.
+    pub(crate) fn source_fields(&self, exprs: Vec<&Expr>) -> Vec<FieldPath> {
+        let exprs = self.with_theirs(exprs);
+        let moves = exprs.iter().any(|expr| expr.reads_update_time()).then(FieldPath::default);
+        exprs.into_iter().flat_map(Expr::fields).cloned().chain(moves).collect()
+    }
+
+    pub(crate) fn has_users(&self) -> bool {
+        self.all.values().any(|read| matches!(read.of, Of::User(_)))
+    }
+
+    /// Those of the documents that `exprs` take something from.
+    pub(crate) fn patterns_of(&self, exprs: &[Expr]) -> Vec<Pattern> {
+        let used = exprs.iter().flat_map(Expr::reads).filter_map(|(name, _)| self.all.get(name));
+        let pattern = |read: &Read| match &read.of {
+            Of::Document(path, _) => Some(path.pattern()),
+            Of::Query(query) => Some(query.pattern()),
+            Of::User(_) => None,
+        };
+        used.filter_map(pattern).collect()
     }
 
     /// Those that their paths and queries are made of.
@@ -180,6 +204,7 @@ impl Reads {
         let has_wildcard = |(_, of): &(_, &Of)| match of {
             Of::Document(path, _) => path.has_wildcard(),
             Of::Query(query) => query.has_wildcard(),
+            Of::User(_) => false,
         };
         self.behind(exprs.clone()).iter().any(has_wildcard)
             || self.with_theirs(exprs).into_iter().any(Expr::is_of_the_change)
@@ -188,7 +213,7 @@ impl Reads {
     pub(crate) fn indexes(&self) -> impl Iterator<Item = Index> {
         self.all.values().flat_map(|read| match &read.of {
             Of::Query(query) => query.indexes(),
-            Of::Document(..) => Vec::new(),
+            Of::Document(..) | Of::User(_) => Vec::new(),
         })
     }
 
@@ -248,6 +273,7 @@ impl Reads {
     fn want(&self, name: &str, scope: &Scope) -> Result<Option<Want>, String> {
         Ok(match &self.all.get(name).ok_or("there is no such read")?.of {
             Of::Query(query) => Some(Want::query(name, query.arguments(scope)?)),
+            Of::User(user) => user.want(scope)?.map(Want::User),
             Of::Document(path, link) => {
                 let path = path.one_document(scope)?;
                 if let Some((link, path)) = link.as_ref().zip(path.as_ref()) {
@@ -297,13 +323,24 @@ impl Reads {
         as_of: AsOf,
         work: impl Fn(&Scope) -> T,
     ) -> Result<T> {
-        let mut found = Found::default();
+        self.resolve_with(site, (scope, None), as_of, &mut Found::default(), work).await
+    }
+
+    /// The same for an item, with what has been `found` already.
+    pub(crate) async fn resolve_with<T>(
+        &self,
+        site: Site<'_>,
+        (scope, item): (Scope<'_>, Option<Item>),
+        as_of: AsOf,
+        found: &mut Found,
+        work: impl Fn(&Scope) -> T,
+    ) -> Result<T> {
         loop {
-            let wants = match self.attempt(scope, None, &found, &work) {
+            let wants = match self.attempt(scope, item.clone(), found, &work) {
                 Ok(result) => return Ok(result),
                 Err(wants) => wants,
             };
-            self.fetch(site, wants, as_of, &mut found).await?;
+            self.fetch(site, wants, as_of, found).await?;
         }
     }
 }

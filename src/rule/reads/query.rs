@@ -19,10 +19,10 @@ const MAX_RANGES: usize = 1000;
 /// Stands for a placeholder's value. No pattern has this ID.
 const FILLER: &str = "{}";
 
-/// A query.
-#[derive(Default, Deserialize, JsonSchema)]
+/// A query or, in a `read`, a Firebase Auth user.
+#[derive(Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-#[schemars(extend("required" = ["from"]))]
+#[schemars(extend("oneOf" = [{"required": ["from"]}, {"required": ["user"]}, {"required": ["email"]}]))]
 pub(crate) struct QueryKeys {
     /// A pattern with placeholders, such as "users/{uid}/followers/*" or "posts/{post}/**".
     from: String,
@@ -34,6 +34,23 @@ pub(crate) struct QueryKeys {
     order_by: Option<String>,
     /// How many documents to take, up to 1,000.
     limit: Option<u32>,
+    /// In place of a query: an expression for the UID of a user.
+    user: Option<String>,
+    /// The same, for an email address.
+    email: Option<String>,
+}
+
+impl QueryKeys {
+    /// The key that names a user, if one does, and its expression.
+    pub(super) fn user(&self) -> Option<(&'static str, &str)> {
+        let user = self.user.as_deref().map(|text| ("user", text));
+        user.or(self.email.as_deref().map(|text| ("email", text)))
+    }
+
+    pub(super) fn is_only_a_user(&self) -> bool {
+        let (user, email) = (self.user.clone(), self.email.clone().filter(|_| self.user.is_none()));
+        *self == Self { user, email, ..Self::default() }
+    }
 }
 
 pub(crate) struct Query {
@@ -47,6 +64,10 @@ impl Query {
     /// `at` leads to its table.
     pub(crate) fn compile(compiler: &mut Compiler, at: &[&str], keys: &QueryKeys) -> Option<Self> {
         let key = |name| [at, &[name]].concat();
+        if let Some((name, _)) = keys.user() {
+            compiler.error(&key(name), format!("a user is read: `read.NAME.{name} = …`"));
+            return None;
+        }
         let mut filters = Vec::new();
         for (name, settings, operator) in [
             ("equals", &keys.equals, Operator::Eq),

@@ -20,10 +20,16 @@ pub(super) fn compile(compiler: &mut Compiler, at: &[&str], key: &TextOrQuery) -
             at.join(".")
         )
     };
-    let TextOrQuery::Text(text) = key else {
-        compiler.error(at, refusal("it is a query") + "; an aggregate follows many documents");
-        return None;
+    let text = match key {
+        TextOrQuery::Text(text) => Ok(text),
+        TextOrQuery::Query(keys) if keys.user().is_some() => {
+            Err(refusal("a user's changes fire no event"))
+        }
+        TextOrQuery::Query(_) => {
+            Err(refusal("it is a query") + "; an aggregate follows many documents")
+        }
     };
+    let text = compiler.check(at, text)?;
     let path = compiler.document(at, text)?;
     let fix = |why| refusal(why) + "; a `derive` can put another key into a field first";
     let link = compiler.check(at, Link::new(&path).map_err(fix))?;

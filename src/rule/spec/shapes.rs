@@ -32,7 +32,7 @@ impl OneOrMany {
 pub(crate) type Settings = BTreeMap<String, Setting>;
 
 /// A CEL expression, a constant, or a table of nested fields.
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "expected an expression in quotes, such as \"doc.name\"")]
 pub(crate) enum Setting {
     Expression(String),

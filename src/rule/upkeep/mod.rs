@@ -28,6 +28,11 @@ pub(crate) trait Upkeep: Sync {
 
     fn turn(&self) -> Turn;
 
+    /// Whether its results are outside Firestore, and so may be out of reach for long.
+    fn is_outside(&self) -> bool {
+        false
+    }
+
     /// Called again after a passing failure, to go on from the run's position.
     async fn backfill(&self, run: &mut Run<'_>) -> Result;
 

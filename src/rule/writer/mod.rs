@@ -75,7 +75,7 @@ impl ActOnEach for Writer {
     fn effect(&self, own: &Selection) -> Effect {
         let restless = self.target_is_fresh()
             || self.content.is_restless()
-            || self.exprs().into_iter().any(Expr::reads_update_time);
+            || self.exprs().into_iter().any(|it| it.reads_update_time() || it.uses_reply());
         let reads = self.exprs().into_iter().flat_map(Expr::fields).cloned();
         Effect {
             reads: (!restless).then(|| reads.collect()),

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::engine::{DEADLINE, Delivery, Engine};
 use crate::event::{Change, DocPath};
-use crate::outside::Auth;
+use crate::outside::Outside;
 use crate::rule::job::Job;
 use crate::store::{Memory, Store, Write};
 use crate::{Batch, Error, Fields, Outcome, Query, Result, Service, State, Timestamp, Tx, Update};
@@ -41,7 +41,7 @@ impl Round {
         let rules = service.compile().unwrap().accept().unwrap();
         let paths = (0..MEMBERS).map(member).chain(DocPath::parse("rounds/1"));
         store.commit(paths.map(|it| Write::set(it, Fields::new())).collect(), None).await.unwrap();
-        Self { engine: Engine::new(rules, Auth::default(), |_| store.clone()), store }
+        Self { engine: Engine::new(rules, Outside::default(), |_| store.clone()), store }
     }
 
     async fn deliver(&self, change: &Change) -> Option<Outcome> {

@@ -3,11 +3,11 @@
 use std::sync::{Arc, Mutex};
 
 use axum::http::{Extensions, HeaderMap, HeaderValue, header};
-use gcloud_sdk::GoogleAuthHeaders;
 use gcloud_sdk::google_cloud_auth::credentials::{
     self, CacheableResource, CredentialsProvider, EntityTag,
 };
 use gcloud_sdk::google_cloud_auth::errors::CredentialsError;
+use gcloud_sdk::{GoogleAuthHeaders, IdTokenAudience};
 
 use crate::base::sync::lock;
 
@@ -39,18 +39,27 @@ impl Token {
 #[derive(Default)]
 pub(crate) struct Credentials {
     token: Option<Token>,
+    /// Makes them give ID tokens for that, in place of access tokens.
+    audience: Option<String>,
     loaded: Mutex<Option<Arc<GoogleAuthHeaders>>>,
 }
 
 impl Credentials {
     pub(crate) fn new(token: Option<Token>) -> Self {
-        Self { token, loaded: Mutex::default() }
+        Self { token, ..Self::default() }
+    }
+
+    pub(crate) fn for_audience(audience: Option<String>) -> Self {
+        Self { audience, ..Self::default() }
     }
 
     pub(super) async fn load(&self) -> Result<GoogleAuthHeaders, String> {
-        match &self.token {
-            Some(token) => Ok(credentials::Credentials::from(token.clone()).into()),
-            None => GoogleAuthHeaders::from_adc().await.map_err(missing),
+        match (&self.token, self.audience.as_ref().map(IdTokenAudience::new)) {
+            (Some(token), _) => Ok(credentials::Credentials::from(token.clone()).into()),
+            (_, Some(audience)) => {
+                GoogleAuthHeaders::id_token_from_adc(&audience).await.map_err(missing)
+            }
+            (None, None) => GoogleAuthHeaders::from_adc().await.map_err(missing),
         }
     }
 

@@ -108,13 +108,15 @@ impl<'a> Compiler<'a> {
         let reads = table.get("read").and_then(|read| read.get_ref().as_table());
         for (name, read) in reads.into_iter().flatten().filter(|_| has_reads) {
             let name = name.get_ref().to_string();
-            if !values::is_word(&name) {
+            if !text::is_word(&name) {
                 self.error(
                     &["read", &name],
                     "a read's name is one word of letters, digits and `_`",
                 );
             }
-            let gives = gives(read.get_ref(), Gives::Snapshot, Gives::Snapshots);
+            let is_user = ["user", "email"].iter().any(|key| read.get_ref().get(*key).is_some());
+            let table = if is_user { Gives::Snapshot } else { Gives::Snapshots };
+            let gives = gives(read.get_ref(), Gives::Snapshot, table);
             self.relations.reads.insert(name, gives);
         }
     }

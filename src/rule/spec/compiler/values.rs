@@ -3,17 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::Compiler;
-use crate::base::text::squeezed;
-use crate::expr::{Expr, FieldName, Template, Vars, Vocabulary};
+use crate::base::text::{is_word, squeezed};
+use crate::expr::{Expr, FieldName, Template, Types, Vars, Vocabulary};
 use crate::rule::spec::shapes;
 use crate::rule::{OneOrMany, Settings};
 use crate::value::FieldPath;
-
-/// Whether it can follow a dot in an expression.
-pub(super) fn is_word(name: &str) -> bool {
-    name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-}
 
 impl Compiler<'_> {
     pub(super) fn compile_vars(&mut self, vars: &Settings) {
@@ -25,11 +19,35 @@ impl Compiler<'_> {
                 _ => self.error(&keys, "a variable's name is one word of letters, digits and `_`"),
             }
         }
-        let (vars, errors) = Vars::compile(&texts, &self.vocabulary());
+        // Each use is checked where it stands.
+        let compile = |it: &mut Self| Vars::compile(&texts, &it.vocabulary());
+        let (vars, errors) = self.sending(|it| it.answered(compile));
         errors.into_iter().for_each(|(name, error)| self.error(&["vars", name], error));
         self.var_texts =
             texts.iter().flat_map(|(name, text)| [name.clone(), squeezed(text)]).collect();
         self.vars = vars;
+    }
+
+    /// Compiles keys whose values are sent, and so may use `env`.
+    pub(crate) fn sending<T>(&mut self, compile: impl FnOnce(&mut Self) -> T) -> T {
+        self.relations.env = true;
+        let compiled = compile(self);
+        self.relations.env = false;
+        compiled
+    }
+
+    /// Compiles keys that may use `reply`.
+    pub(crate) fn answered<T>(&mut self, compile: impl FnOnce(&mut Self) -> T) -> T {
+        self.relations.reply = true;
+        let compiled = compile(self);
+        self.relations.reply = false;
+        compiled
+    }
+
+    /// An expression that gives one of `types`.
+    pub(crate) fn value(&mut self, key: &str, text: Option<&str>, types: Types) -> Option<Expr> {
+        let text = text?;
+        self.parse(key, |names| Expr::parse(text, names)?.giving(types, &format!("`{key}`")))
     }
 
     /// Compiles the value at `key` with the names that this rule's expressions may use.
@@ -82,6 +100,21 @@ impl Compiler<'_> {
     pub(crate) fn field_at(&mut self, keys: &[&str], text: &str) -> Option<FieldPath> {
         self.refuse_expression(keys, text);
         self.check(keys, FieldPath::parse(text))
+    }
+
+    /// Compiles a table of expressions, each with the keys that lead to it.
+    pub(crate) fn values<'s>(
+        &mut self,
+        key: &'s str,
+        settings: &'s Settings,
+    ) -> Vec<(Vec<&'s str>, Expr)> {
+        let mut flat = Vec::new();
+        shapes::flatten(settings, &[key], &mut flat);
+        let compile = |(keys, text): (Vec<&'s str>, String)| {
+            let value = Expr::parse(&text, &self.vocabulary());
+            self.check(&keys, value).map(|value| (keys, value))
+        };
+        flat.into_iter().filter_map(compile).collect()
     }
 
     /// Compiles a table of fields and the values that they are compared with.

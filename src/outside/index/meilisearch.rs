@@ -1,0 +1,75 @@
+//! Meilisearch. It queues each request as a task, does those in order, and tells of most
+//! failures only there.
+
+use async_trait::async_trait;
+use reqwest::Method;
+use serde_json::{Value as Json, json};
+
+use super::{Api, Called, Link, Taken, not_taken, strange};
+use crate::outside::{Body, Failure, encoded};
+
+pub(super) struct Meilisearch;
+
+async fn enqueue(link: &Link<'_>, index: &str, rest: &str, body: Json) -> Called<Taken> {
+    let path = format!("/indexes/{}/documents{rest}", encoded(index));
+    let reply = link.call(&mut link.request(Method::POST, &path, Body::Json(body))).await?;
+    match reply.is_success() {
+        true => reply.success()?.json()["taskUid"].as_i64().map(Taken::Queued).ok_or_else(strange),
+        false => Ok(not_taken(&reply)),
+    }
+}
+
+#[async_trait]
+impl Api for Meilisearch {
+    fn headers(&self, link: &Link) -> Vec<(String, String)> {
+        Vec::from_iter(
+            link.key.as_ref().map(|key| ("authorization".into(), format!("Bearer {key}"))),
+        )
+    }
+
+    async fn put(&self, link: &Link, index: &str, records: Vec<Json>) -> Called<Vec<Taken>> {
+        // Left to itself, it takes any field whose name ends in `id` for the key.
+        Ok(vec![enqueue(link, index, "?primaryKey=id", records.into()).await?])
+    }
+
+    async fn remove(&self, link: &Link, index: &str, ids: &[&str]) -> Called<Taken> {
+        enqueue(link, index, "/delete-batch", json!(ids)).await
+    }
+
+    /// One by one, since only recent releases fetch several by ID.
+    async fn fetch(&self, link: &Link, index: &str, ids: &[&str]) -> Called<Vec<Json>> {
+        let one = async |id: &str| {
+            let path = format!("/indexes/{}/documents/{}", encoded(index), encoded(id));
+            Ok(link.find(Method::GET, &path, Body::None).await?.map(|reply| reply.json()))
+        };
+        let found = Link::each(ids.iter().map(|id| one(id)).collect()).await?;
+        Ok(found.into_iter().flatten().collect())
+    }
+
+    async fn task(&self, link: &Link, task: i64) -> Called<Taken> {
+        let mut request = link.request(Method::GET, &format!("/tasks/{task}"), Body::None);
+        let reply = link.call(&mut request).await?;
+        if reply.status == 404 {
+            return Ok(Taken::Failed(Failure::passing("its task is gone")));
+        }
+        let found = reply.success()?.json();
+        let text = |pointer| found.pointer(pointer).and_then(Json::as_str).unwrap_or_default();
+        // The message quotes the record, which this request does not have.
+        let cause =
+            format!("task {task} failed: {}", link.outside.quote(text("/error/code"), &request));
+        Ok(match (text("/status"), text("/error/type")) {
+            ("enqueued" | "processing", _) => Taken::Queued(task),
+            ("succeeded", _) => Taken::Done,
+            ("canceled", _) => Taken::Failed(Failure::passing("its task was cancelled")),
+            ("failed", _)
+                if text("/type") == "documentDeletion"
+                    && text("/error/code") == "index_not_found" =>
+            {
+                Taken::Done
+            }
+            ("failed", "invalid_request") => Taken::Spoiled(Failure::refused(cause)),
+            ("failed", _) => Taken::Failed(Failure::passing(cause)),
+            _ => return Err(strange()),
+        })
+    }
+}

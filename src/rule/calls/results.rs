@@ -1,0 +1,118 @@
+//! Recording how a round went, and committing what its replies lead to.
+
+use std::collections::HashSet;
+
+use super::Caller;
+use super::account::{Entry, Tries};
+use super::courier::Courier;
+use super::round::Results;
+use crate::outside::Failure;
+use crate::rule::once::Planned;
+use crate::store::{Conflicts, MAX_COMMIT_BYTES};
+use crate::{Error, Result};
+
+impl<C: Caller> Courier<'_, C> {
+    /// Only what has a sequel is stored here, with that. The rest is with the next commit.
+    /// False after a conflict.
+    pub(super) async fn record(&mut self, results: Vec<Results>) -> Result<bool> {
+        let mut answered = Vec::new();
+        for (task, results) in self.queue.iter().zip(results) {
+            let (id, mut replies) = (task.item.id(), Vec::new());
+            for (recipient, result) in results {
+                match result {
+                    Ok(Some(reply)) => replies.push((recipient, reply)),
+                    Ok(None) => {
+                        self.tally.shown += 1;
+                        self.account.ledger.record(&id, &recipient, None);
+                    }
+                    Err(failure) => {
+                        self.tally.has_failed |= !failure.is_final;
+                        self.account.ledger.record(&id, &recipient, Some(&failure));
+                    }
+                }
+            }
+            self.tally.sent += replies.len();
+            answered.push((task, replies));
+        }
+        let (mut entries, mut sequels) = (Vec::new(), Vec::new());
+        for (task, replies) in answered {
+            let recipients = replies.iter().map(|(recipient, _)| recipient.clone()).collect();
+            let entry = Entry {
+                id: task.item.id(),
+                recipients,
+                is_last: task.message.recipients.is_empty(),
+            };
+            let mut tries = Tries::default();
+            let sequel = loop {
+                match self.rule.sequel(self.cx, &task.item, &replies, &mut self.found).await {
+                    Err(error) if tries.allow(&error).await => {}
+                    other => break other,
+                }
+            };
+            match sequel {
+                Ok(Some(sequel)) => {
+                    entries.push(entry);
+                    sequels.push(sequel);
+                }
+                Ok(None) => self.account.enter(&entry, None),
+                Err(error) => {
+                    self.tally.has_failed |= error.is_retry();
+                    self.account.enter(&entry, Some(&unwritten(&error)));
+                }
+            }
+        }
+        self.queue.retain(|task| !task.message.recipients.is_empty());
+        self.commit_sequels(&entries, &sequels).await
+    }
+
+    async fn commit_sequels(
+        &mut self,
+        mut entries: &[Entry],
+        mut sequels: &[C::Sequel],
+    ) -> Result<bool> {
+        let (mut most, mut tries, mut conflicts) =
+            (usize::MAX, Tries::default(), Conflicts::default());
+        while !sequels.is_empty() {
+            let (count, mut next) = (sharing(sequels).min(most), self.account.clone());
+            entries[..count].iter().for_each(|entry| next.enter(entry, None));
+            let mut receipt = next.receipt()?;
+            let result = self.rule.caller.commit(self.cx, &sequels[..count], &mut receipt).await;
+            match result {
+                _ if next.note(&receipt) => self.account = next,
+                Err(error) if tries.allow(&error).await => continue,
+                Err(error) if !error.is_retry() && count > 1 => {
+                    most = 1;
+                    continue;
+                }
+                Err(error) => {
+                    self.tally.has_failed |= error.is_retry();
+                    let failure = unwritten(&error);
+                    entries[..count].iter().for_each(|it| self.account.enter(it, Some(&failure)));
+                }
+                Ok(_) if self.account.is_overtaken().await? => return Ok(false),
+                Ok(_) => {
+                    conflicts.wait().await?;
+                    continue;
+                }
+            }
+            (entries, sequels) = (&entries[count..], &sequels[count..]);
+        }
+        Ok(true)
+    }
+}
+
+/// No reply is stored, so the only way to get it back is to call again.
+fn unwritten(error: &Error) -> Failure {
+    let failure = Failure::passing(format!("it was sent, but what follows failed: {error}"));
+    Failure { is_final: !error.is_retry(), ..failure }
+}
+
+/// How many of `sequels` can share a commit: at least one.
+fn sharing(sequels: &[impl Planned]) -> usize {
+    let (mut targets, mut bytes) = (HashSet::new(), 0);
+    let fits = sequels.iter().take_while(|sequel| {
+        bytes += sequel.size();
+        bytes < MAX_COMMIT_BYTES / 2 && sequel.targets().all(|target| targets.insert(target))
+    });
+    fits.count().max(1)
+}
