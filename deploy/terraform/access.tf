@@ -66,3 +66,35 @@ resource "google_project_iam_member" "claims" {
   role    = google_project_iam_custom_role.claims[0].name
   member  = google_service_account.account["service"].member
 }
+
+# Each predefined role that has one of these has far more.
+resource "google_project_iam_custom_role" "calls" {
+  count = length(var.plan.permissions) > 0 ? 1 : 0
+
+  project     = var.project
+  role_id     = "${replace(var.name, "-", "_")}_calls"
+  title       = "${var.name} calls"
+  permissions = var.plan.permissions[*].name
+
+  depends_on = [google_project_service.api]
+}
+
+resource "google_project_iam_member" "calls" {
+  count = length(var.plan.permissions) > 0 ? 1 : 0
+
+  project = var.project
+  role    = google_project_iam_custom_role.calls[0].name
+  member  = google_service_account.account["service"].member
+}
+
+# The secrets themselves are made elsewhere, so that no value is in the state.
+resource "google_secret_manager_secret_iam_member" "secret" {
+  for_each = toset(var.plan.secrets)
+
+  project   = var.project
+  secret_id = each.key
+  role      = "roles/secretmanager.secretAccessor"
+  member    = google_service_account.account["service"].member
+
+  depends_on = [google_project_service.api]
+}

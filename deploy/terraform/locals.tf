@@ -8,6 +8,8 @@ locals {
     ["cloudresourcemanager", "eventarc", "firestore", "iam", "pubsub", "run"],
     var.plan.sweep ? ["cloudscheduler"] : [],
     var.plan.claims ? ["identitytoolkit"] : [],
+    var.plan.permissions[*].api,
+    length(var.plan.secrets) > 0 ? ["secretmanager"] : [],
     length(var.alerts) > 0 ? ["logging", "monitoring"] : [],
   ))
 

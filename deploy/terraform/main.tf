@@ -29,6 +29,21 @@ resource "google_cloud_run_v2_service" "service" {
         value = var.project
       }
 
+      dynamic "env" {
+        for_each = toset(var.plan.secrets)
+
+        content {
+          name = env.key
+
+          value_source {
+            secret_key_ref {
+              secret  = env.key
+              version = "latest"
+            }
+          }
+        }
+      }
+
       resources {
         limits = { cpu = "1", memory = var.memory }
         # Setting limits would otherwise switch to billing for idle time.
@@ -37,7 +52,12 @@ resource "google_cloud_run_v2_service" "service" {
     }
   }
 
-  depends_on = [google_project_iam_member.firestore, google_project_iam_member.claims]
+  depends_on = [
+    google_project_iam_member.firestore,
+    google_project_iam_member.claims,
+    google_project_iam_member.calls,
+    google_secret_manager_secret_iam_member.secret,
+  ]
 }
 
 # Retries are on as long as there is no retry_policy.
@@ -106,6 +126,21 @@ resource "google_cloud_run_v2_job" "job" {
           value = var.project
         }
 
+        dynamic "env" {
+          for_each = toset(var.plan.secrets)
+
+          content {
+            name = env.key
+
+            value_source {
+              secret_key_ref {
+                secret  = env.key
+                version = "latest"
+              }
+            }
+          }
+        }
+
         resources {
           limits = { cpu = "1", memory = var.memory }
         }
@@ -113,7 +148,11 @@ resource "google_cloud_run_v2_job" "job" {
     }
   }
 
-  depends_on = [google_project_iam_member.firestore]
+  depends_on = [
+    google_project_iam_member.firestore,
+    google_project_iam_member.calls,
+    google_secret_manager_secret_iam_member.secret,
+  ]
 }
 
 resource "google_cloud_scheduler_job" "sweep" {

@@ -23,6 +23,8 @@ variable "plan" {
     sweep           = bool
     claims          = bool
 
+    secrets             = optional(list(string), [])
+    permissions         = optional(list(object({ api = string, name = string })), [])
     bookkeepingTriggers = optional(list(object({ id = string, database = string, eventType = string, document = string })), [])
     indexes             = optional(list(object({ database = string, collectionGroup = string, field = string, order = string, queryScope = string })), [])
     compositeIndexes = optional(list(object({

@@ -34,8 +34,10 @@ APIS = {
     "builds": "cloudbuild",
     "projects": "cloudresourcemanager",
     "scheduler": "cloudscheduler",
+    "secrets": "secretmanager",
 }
 SCHEDULERS = ["asia-east1", "europe-west1", "us-central1", "us-east1"]
+ACCESSOR = "roles/secretmanager.secretAccessor"
 TOKEN = "the-users-token"
 
 
@@ -110,15 +112,39 @@ def policy(call: Call, state: Json, resource: str) -> Json:
     return {"bindings": [{"role": role, "members": [member]} for role, member in held]}
 
 
-def task(call: Call, state: Json) -> Json:
+def mounted(call: Call, state: Json, former: list[Json]) -> list[Json]:
+    """The variables that come from Secret Manager."""
+    gone = call.flags.get("remove-secrets", "").split(",")
+    kept = {each["name"]: each for each in former if "valueFrom" in each}
+    for name, source in call.dictionary("update-secrets").items():
+        secret, version = source.split(":")
+        kept[name] = {"name": name, "valueFrom": {"secretKeyRef": {"name": secret, "key": version}}}
+    variables = [each for name, each in kept.items() if name not in gone]
+    reader = [ACCESSOR, f"serviceAccount:{call.flags['service-account']}"]
+    for secret in (each["valueFrom"]["secretKeyRef"]["name"] for each in variables):
+        if reader not in state["bindings"].get(f"secrets/{secret}", []):
+            sys.exit(f"ERROR: Permission denied on secret: {secret}")
+    return variables
+
+
+def environment(resource: Json) -> list[Json]:
+    """Of a service or a job."""
+    while "containers" not in resource and resource:
+        resource = resource.get("spec") or resource.get("template") or {}
+    variables: list[Json] = resource["containers"][0]["env"] if resource else []
+    return variables
+
+
+def task(call: Call, state: Json, former: Json) -> Json:
     """What a service and a job have in common."""
     flags = call.flags
     if ":rules-" in flags["image"] and flags["image"] not in state["images"]:
         sys.exit(f"ERROR: Image '{flags['image']}' not found.")
+    plain = [{"name": k, "value": v} for k, v in call.dictionary("update-env-vars").items()]
     container = {
         "image": flags["image"],
         "args": flags["args"].split(","),
-        "env": [{"name": k, "value": v} for k, v in call.dictionary("update-env-vars").items()],
+        "env": plain + mounted(call, state, environment(former)),
         "resources": {"limits": {"cpu": flags["cpu"], "memory": flags["memory"]}},
     }
     return {"containers": [container], "serviceAccountName": flags["service-account"]}
@@ -137,7 +163,7 @@ def run(call: Call, state: Json, name: str) -> object:
         case ["deploy"]:
             held = state["bindings"].get(f"services/{name}", [])
             held[:] = [binding for binding in held if binding[1] != "allUsers"]
-            spec = task(call, state)
+            spec = task(call, state, state["services"].get(key, {}))
             spec["containerConcurrency"] = int(flags["concurrency"])
             spec["timeoutSeconds"] = int(flags["timeout"])
             protocol = "h2c" if "use-http2" in flags else "http1"
@@ -158,7 +184,8 @@ def run(call: Call, state: Json, name: str) -> object:
             }
             job = state["jobs"].setdefault(key, {"status": ready})
             job["metadata"] = metadata
-            job["spec"] = {"template": {"spec": {"template": {"spec": task(call, state) | limits}}}}
+            spec = task(call, state, job) | limits
+            job["spec"] = {"template": {"spec": {"template": {"spec": spec}}}}
         case ["jobs", "execute"]:
             last = {"completionStatus": "EXECUTION_SUCCEEDED", "creationTimestamp": ago()}
             state["jobs"][key]["status"]["latestCreatedExecution"] = last
@@ -257,7 +284,16 @@ def answer(call: Call, state: Json, folder: str) -> object:
         case ["iam", "service-accounts", "enable"]:
             del state["accounts"][f"{project}/serviceAccounts/{name}"]["disabled"]
         case ["iam", "roles", "list"]:
-            return list(state["roles"].values())
+            return [{"name": role} for role in state["roles"]]
+        case ["iam", "roles", "describe"]:
+            return state["roles"][f"{project}/roles/{name}"]
+        case ["iam", "roles", "update"]:
+            role = state["roles"][f"{project}/roles/{name}"]
+            role["includedPermissions"] = flags["permissions"].split(",")
+        case ["secrets", "list"]:
+            return [{"name": f"projects/1/secrets/{secret}"} for secret in state["secrets"]]
+        case ["secrets", _]:
+            return policy(call, state, f"secrets/{state['secrets'][name]['name']}")
         case ["iam", "roles", "create"]:
             permissions = {"includedPermissions": flags["permissions"].split(",")}
             create(state["roles"], f"{project}/roles/{name}", permissions)

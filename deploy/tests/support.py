@@ -53,6 +53,22 @@ on = "created"
 read.last = { from = "games/*", contains.teams = "params.team", order_by = "-at", limit = 1 }
 set.last = "read.last.map(game, game.id)"
 """
+PUSH = """
+[push.news]
+source = "news/*"
+topic = "'news'"
+data.key = "env.PUSH_KEY"
+"""
+OUTSIDE = f"""{PUSH}
+[send.publish]
+source = "orders/*"
+url = "https://pubsub.googleapis.com/v1/projects/{{env.GOOGLE_CLOUD_PROJECT}}/topics/o:publish"
+auth = "google"
+
+[send.slack]
+source = "orders/*"
+url = "{{env.SLACK_URL}}"
+"""
 
 
 def account(job: str) -> str:
@@ -62,7 +78,7 @@ def account(job: str) -> str:
 def new_project() -> Json:
     """One that has only its databases."""
     kinds = """accounts alertPolicies failures fields images indexes jobs notificationChannels
-        repositories roles schedules services subscriptions triggers ttl"""
+        repositories roles schedules secrets services subscriptions triggers ttl"""
     native = {"type": "FIRESTORE_NATIVE"}
     return {kind: {} for kind in kinds.split()} | {
         "apis": ["firestore.googleapis.com"],
@@ -178,6 +194,10 @@ class Deployment(Sandbox):
             "CLOUDSDK_API_ENDPOINT_OVERRIDES_MONITORING": origin,
         }
         self.use(COUNTER)
+
+    def add_secrets(self, *names: str) -> None:
+        self.project["apis"].append("secretmanager.googleapis.com")
+        self.project["secrets"] |= {name: {"name": name} for name in names}
 
     def use(self, rules: str) -> None:
         self.write("afterwrite.toml", rules)

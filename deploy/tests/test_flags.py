@@ -7,7 +7,7 @@ from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
 from stand_in import Call
-from support import EVERYTHING, OTHER, REPOSITORY, Deployment
+from support import EVERYTHING, OTHER, OUTSIDE, PUSH, REPOSITORY, Deployment
 
 # Help is built in. These keep gcloud from reporting, updating or looking for a metadata server.
 OFFLINE = {
@@ -47,6 +47,10 @@ class Flags(Deployment):
         self.project["bindings"]["services/afterwrite"].append(["roles/run.invoker", "allUsers"])
         next(iter(self.project["accounts"].values()))["disabled"] = True
         calls += self.deploy("--sweep-schedule=@daily")
+        self.add_secrets("PUSH_KEY", "SLACK_URL")
+        for rules in (OUTSIDE, PUSH):
+            self.use(rules)
+            calls += self.deploy()
         self.use(OTHER)
         calls += self.deploy()
         module = "".join(
@@ -63,11 +67,12 @@ class Flags(Deployment):
         source = "".join(path.read_text() for path in (REPOSITORY / "src/deploy").glob("*.rs"))
         flags = {f"--{name}=" for name in re.findall(r'\.(?:flag|set)\(\s*"([\w-]+)"', source)}
         flags |= {f"--{name}" for name in re.findall(r'\.switch\("([\w-]+)"', source)}
+        # Only advised, never run.
+        used["firestore databases create"] = {"--database=", "--location="}
+        used["secrets create"] = {"--data-file="}
         self.assertEqual(flags.difference(*used.values()), set())
         groups = "|".join({command.split()[0] for command in used})
         written = set(re.findall(rf'"((?:{groups})(?: [a-z-]+)+)"', source))
-        # Only advised, never run.
-        used["firestore databases create"] = {"--database=", "--location="}
         self.assertEqual(written, set(used))
 
         with ThreadPoolExecutor(2) as pool:

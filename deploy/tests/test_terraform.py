@@ -7,7 +7,7 @@ import shutil
 from pathlib import Path
 
 from stand_in import Json
-from support import BINARY, COUNTER, EVERYTHING, LOCATIONS, RELATIONS, REPOSITORY, Sandbox
+from support import BINARY, COUNTER, EVERYTHING, LOCATIONS, OUTSIDE, RELATIONS, REPOSITORY, Sandbox
 
 PLUGINS = Path(os.environ.get("TERRAFORM_PLUGINS", REPOSITORY / "target/tools/provider/plugins"))
 LAST_RELEASES_KEYS = ("triggers", "databases", "ttl", "indexExemptions", "sweep", "claims")
@@ -80,6 +80,29 @@ class Module(Sandbox):
         self.assertEqual(len(self.resources("google_cloud_scheduler_job.sweep")), 1)
         self.assertEqual(len(self.resources("google_project_iam_member.claims")), 1)
 
+    def test_calls_get_their_secrets_and_permissions_and_no_other(self) -> None:
+        self.plan(self.needs(OUTSIDE))
+        (role,) = self.resources("google_project_iam_custom_role.calls")
+        self.assertEqual(
+            sorted(role["permissions"]), ["cloudmessaging.messages.create", "pubsub.topics.publish"]
+        )
+        readable = self.resources("google_secret_manager_secret_iam_member.secret")
+        self.assertEqual([each["secret_id"] for each in readable], ["PUSH_KEY", "SLACK_URL"])
+        apis = {each["service"] for each in self.resources("google_project_service.api")}
+        self.assertLessEqual({"fcm.googleapis.com", "secretmanager.googleapis.com"}, apis)
+
+        (service,) = self.resources("google_cloud_run_v2_service.service")
+        jobs = [job["template"][0] for job in self.resources("google_cloud_run_v2_job.job")]
+        self.assertEqual(len(jobs), 2)
+        for each in [service, *jobs]:
+            variables = each["template"][0]["containers"][0]["env"]
+            mounted = {
+                variable["name"]: source["secret_key_ref"][0]["secret"]
+                for variable in variables
+                for source in variable["value_source"]
+            }
+            self.assertEqual(mounted, {"PUSH_KEY": "PUSH_KEY", "SLACK_URL": "SLACK_URL"})
+
     def test_a_users_field_is_left_alone_unless_asked_and_the_plan_says_so(self) -> None:
         self.plan(self.needs(EVERYTHING))
         self.assertEqual(self.resources("terraform_data.queried"), [])
@@ -137,7 +160,7 @@ class Module(Sandbox):
     def test_the_last_releases_plan_still_does_and_nothing_optional_is_made(self) -> None:
         needs = self.needs(COUNTER)
         self.plan({key: needs[key] for key in LAST_RELEASES_KEYS})
-        optional = re.compile("sweep|claims|monitoring|queried|enterprise")
+        optional = re.compile("sweep|claims|calls|secret|monitoring|queried|enterprise")
         self.assertEqual([r["address"] for r in self.planned if optional.search(r["address"])], [])
 
     def test_backfill_waits_for_the_triggers_and_a_stale_one_for_its_successor(self) -> None:

@@ -1,5 +1,7 @@
 //! APIs, accounts and their roles in the project.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value as Json;
 
 use super::gcloud::{Command, Gcloud, items, named, text};
@@ -35,11 +37,14 @@ impl Apis {
             (true, &["cloudresourcemanager", "eventarc", "firestore", "iam", "pubsub", "run"][..]),
             (needs.sweep, &["cloudscheduler"]),
             (needs.claims, &["identitytoolkit"]),
+            (!needs.secrets.is_empty(), &["secretmanager"]),
             (builds, &["artifactregistry", "cloudbuild"]),
             (alerts, &["logging", "monitoring"]),
         ];
         let wanted = wanted.into_iter().filter(|(is, _)| *is).flat_map(|(_, apis)| apis);
-        let missing: Vec<_> = wanted.filter(|api| !self.has(api)).copied().collect();
+        let wanted = wanted.chain(needs.permissions.iter().map(|permission| &permission.api));
+        let missing = BTreeSet::from_iter(wanted.filter(|api| !self.has(api)).copied());
+        let missing = Vec::from_iter(missing);
         let mut survey = Survey::default();
         survey.ok(Link::Apis, "all in use are enabled");
         if !missing.is_empty() {
@@ -62,7 +67,8 @@ pub(super) fn grants(policy: &Json, role: &str, member: &str) -> bool {
     })
 }
 
-pub(super) async fn survey(site: &Site<'_>, release: Option<&Release>) -> Result<Survey> {
+/// The accounts, the roles that they lack, and those that they no longer need after a rollout.
+pub(super) async fn survey(site: &Site<'_>, release: Option<&Release>) -> Result<[Survey; 3]> {
     let Site { gcloud, name, needs, apis, .. } = site;
     let project = site.project();
     let custom_roles = async {
@@ -102,7 +108,7 @@ pub(super) async fn survey(site: &Site<'_>, release: Option<&Release>) -> Result
     }
 
     // The predefined Firebase Auth role could also delete users and change sign-in settings.
-    let claims = format!("{}_claims", name.replace('-', "_"));
+    let claims = site.custom_role("claims");
     if needs.claims && named(&custom_roles, &claims).is_none() {
         let command = (gcloud.command("iam roles create").operand(&claims))
             .flag("title", format!("{name} claims"))
@@ -112,11 +118,14 @@ pub(super) async fn survey(site: &Site<'_>, release: Option<&Release>) -> Result
             .mends(format!("the role {claims} does not exist"));
     }
 
-    let claims = format!("projects/{project}/roles/{claims}");
+    let (accounts, mut survey, mut spare) = (survey, Survey::default(), Survey::default());
+    let [claims, calls] =
+        [claims, site.custom_role("calls")].map(|id| format!("projects/{project}/roles/{id}"));
     for (job, role, wanted) in [
         ("service", "roles/datastore.user", Some(true)),
         ("trigger", "roles/eventarc.eventReceiver", Some(true)),
         ("service", &claims, Some(needs.claims)),
+        ("service", &calls, Some(!needs.permissions.is_empty())),
         // An account of its own, since newer organisations give the default one no role.
         ("build", "roles/run.builder", builds.then_some(true)),
     ] {
@@ -134,11 +143,11 @@ pub(super) async fn survey(site: &Site<'_>, release: Option<&Release>) -> Result
             }
             (Some(false), true) => {
                 let command = binding("projects remove-iam-policy-binding");
-                (survey.step(Link::Roles, format!("Take {role} from {name}-{job}"), command))
+                (spare.step(Link::Roles, format!("Take {role} from {name}-{job}"), command))
                     .improves(format!("{name}-{job} has {role}, which no rule needs"));
             }
             _ => {}
         }
     }
-    Ok(survey)
+    Ok([accounts, survey, spare])
 }

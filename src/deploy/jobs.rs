@@ -5,13 +5,11 @@ use serde_json::Value as Json;
 use super::access::grants;
 use super::gcloud::{Gcloud, items, named, text};
 use super::image::Image;
-use super::service::{INVOKER, Rollout, Run, Settings, is_owned};
+use super::service::{INVOKER, JOB_TASK as TASK, Rollout, Run, Settings, is_owned};
 use super::step::Action;
 use super::{Link, Release, Site, Survey};
 use crate::Result;
 use crate::value::Timestamp;
-
-const TASK: &str = "/spec/template/spec/template/spec";
 
 struct Job {
     link: Link,

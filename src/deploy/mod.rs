@@ -5,6 +5,7 @@
 
 mod access;
 mod alerts;
+mod calls;
 mod cargo;
 mod context;
 mod database;
@@ -81,6 +82,10 @@ impl Site<'_> {
         format!("serviceAccount:{}", self.account(job))
     }
 
+    fn custom_role(&self, purpose: &str) -> String {
+        format!("{}_{purpose}", self.name.replace('-', "_"))
+    }
+
     fn label(&self) -> String {
         format!("{OWNER_LABEL}={}", self.name)
     }
@@ -103,7 +108,7 @@ impl Target {
         let region = self.region.as_deref().or(deployed).unwrap_or(nearest.region()).to_owned();
         let site = Site { gcloud, name, region, needs, apis, databases };
 
-        let (accounts, fields, image, run, alerts) = tokio::try_join!(
+        let ([accounts, roles, spare], fields, image, run, alerts) = tokio::try_join!(
             access::survey(&site, release),
             database::survey(&site),
             image::survey(&site, release),
@@ -112,16 +117,18 @@ impl Target {
         )?;
         let (image, building) = image;
         let rollout = release.zip(image.as_ref());
-        let (service, (triggers, started), sweep) = tokio::try_join!(
+        let (service, (triggers, started), sweep, calls) = tokio::try_join!(
             service::survey(&site, &run, rollout),
             triggers::survey(&site, &existing),
             jobs::sweep(&site, &run, rollout),
+            calls::survey(&site, run.secrets(&site)),
         )?;
         // A backfill makes up for all that was missed before the service and its triggers worked.
         let whole_since = started.filter(|_| service.steps.is_empty());
         let backfill = jobs::backfill(&site, &run, rollout, whole_since);
         // In this order no event reaches a service that cannot handle it yet.
-        survey.extend([accounts, fields, building, service, triggers, sweep, alerts, backfill]);
+        survey.extend([accounts, calls.before, roles, fields, building, service, triggers, sweep]);
+        survey.extend([calls.after, spare, alerts, backfill]);
         survey.region = Some(site.region);
         Ok(survey)
     }

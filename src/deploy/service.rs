@@ -1,5 +1,7 @@
 //! The Cloud Run service, and the settings that its jobs share.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value as Json, json};
 
 use super::access::grants;
@@ -10,6 +12,11 @@ use crate::Result;
 use crate::value::Timestamp;
 
 pub(super) const INVOKER: &str = "roles/run.invoker";
+
+/// Names the secrets that a deployment has mounted, so that a later one removes no other.
+const MOUNTED: &str = "AFTERWRITE_SECRETS";
+const SERVICE_TASK: &str = "/spec/template/spec";
+pub(super) const JOB_TASK: &str = "/spec/template/spec/template/spec";
 
 pub(super) type Rollout<'a> = Option<(&'a Release, &'a Image)>;
 
@@ -32,6 +39,12 @@ impl Run {
         find(&self.jobs, name)
     }
 
+    /// Those that are mounted. The job for `backfill` is deployed last, and so remembers longest.
+    pub(super) fn secrets(&self, site: &Site<'_>) -> BTreeSet<&str> {
+        let job = self.job(&format!("{}-backfill", site.name));
+        mounted(self.service.as_ref(), SERVICE_TASK).chain(mounted(job, JOB_TASK)).collect()
+    }
+
     /// Since when the service's latest settings have been serving, if they are.
     pub(super) fn ready_since(&self) -> Option<Timestamp> {
         let ready = readiness(self.service.as_ref()?).filter(|ready| ready["status"] == "True")?;
@@ -41,6 +54,15 @@ impl Run {
 
 fn find<'a>(list: &'a Json, name: &str) -> Option<&'a Json> {
     items(list, "").iter().find(|item| text(item, "/metadata/name") == name)
+}
+
+fn environment<'a>(resource: Option<&'a Json>, task: &str) -> &'a [Json] {
+    resource.map_or(&[], |resource| items(resource, &format!("{task}/containers/0/env")))
+}
+
+fn mounted<'a>(resource: Option<&'a Json>, task: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+    let names = environment(resource, task).iter().filter(|variable| variable["name"] == MOUNTED);
+    names.flat_map(|variable| text(variable, "/value").split_whitespace())
 }
 
 fn readiness(resource: &Json) -> Option<&Json> {
@@ -73,14 +95,31 @@ impl<'a> Settings<'a> {
             matches!(text(own, &format!("{container}/resources/limits/cpu")), "1" | "1000m")
         });
         let is_ready = holds(&|own| readiness(own).is_none_or(|ready| ready["status"] == "True"));
+        let (secrets, former) = (&site.needs.secrets, Vec::from_iter(mounted(present, task)));
+        let is_mounted = |name: &&str| {
+            let mut all = environment(present, task).iter();
+            all.any(|it| it["name"] == *name && it.pointer("/valueFrom/secretKeyRef").is_some())
+        };
+        // One that is mounted already stays as it is, with a version that someone may have pinned.
+        let new = secrets.iter().filter(|name| !is_mounted(&name.as_str()));
+        let new = Vec::from_iter(new.map(|name| format!("{name}={name}:latest"))).join(",");
+        let gone = former.iter().copied().filter(|name| !secrets.iter().any(|it| it == name));
+        let gone = Vec::from_iter(gone.filter(is_mounted)).join(",");
+        let mut variables = format!("GOOGLE_CLOUD_PROJECT={}", site.project());
+        if !secrets.is_empty() || !former.is_empty() {
+            variables += &format!(",{MOUNTED}={}", secrets.join(" "));
+        }
         let mut settings = Self { command, present, differing: Vec::new() }
             .set("image", &image.name, &format!("{container}/image"))
             .set("service-account", &account, &format!("{task}/serviceAccountName"))
             .set("memory", &release.memory, &format!("{container}/resources/limits/memory"))
             .with("cpu", has_cpu, |command| command.flag("cpu", 1))
             .with("args", has_args, |command| command.flag("args", args.join(",")))
-            .with("environment", has_project, |command| {
-                command.flag("update-env-vars", format!("GOOGLE_CLOUD_PROJECT={}", site.project()))
+            .with("environment", has_project, |command| command.flag("update-env-vars", variables))
+            .with("secrets", new.is_empty() && former == *secrets, |command| {
+                let command =
+                    if new.is_empty() { command } else { command.flag("update-secrets", &new) };
+                if gone.is_empty() { command } else { command.flag("remove-secrets", gone) }
             })
             .with("not ready", is_ready, |command| command);
         if image.may_have_moved && !settings.differing.contains(&"image") {
@@ -186,7 +225,7 @@ fn settings<'a>(
     rollout: (&Release, &Image),
     present: Option<&'a Json>,
 ) -> Settings<'a> {
-    const TASK: &str = "/spec/template/spec";
+    const TASK: &str = SERVICE_TASK;
     const REVISION: &str = "/spec/template/metadata/annotations";
     let command = site.gcloud.command("run deploy").operand(site.name);
     let settings = Settings::new(site, rollout, command, present, (TASK, &["serve"]));

@@ -13,6 +13,7 @@ pub(crate) enum Link {
     Apis,
     Database,
     Roles,
+    Secrets,
     Image,
     Service,
     Triggers,
