@@ -11,6 +11,7 @@ static CHECK: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("PARSER
     Ok("pattern") => fuzz::pattern,
     Ok("template") => fuzz::template,
     Ok("range") => fuzz::range,
+    Ok("url") => fuzz::url,
     Ok("expression") => fuzz::expression,
     Ok("field_name") => fuzz::field_name,
     Ok("field_path") => fuzz::field_path,

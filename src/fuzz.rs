@@ -7,6 +7,7 @@ use crate::expr::{
     Expr, FieldName, Link, Range, Relations, Scope, Template, Types, Vars, Vocabulary,
 };
 use crate::route::{Pattern, Selection};
+use crate::rule::Address;
 use crate::value::json::Form;
 use crate::value::{FieldPath, Timestamp, Value, fields};
 
@@ -99,6 +100,23 @@ pub fn range(input: &[u8]) {
         {
             assert_eq!(wildcards(&pattern), wildcards(&range.sample("x")), "{pattern}");
             assert!(range.pattern().covers(&pattern), "{pattern}");
+        }
+    });
+}
+
+/// A URL and some data, a line each: data changes no host, and adds no segment or parameter.
+pub fn url(input: &[u8]) {
+    with_data(input, |text, vocabulary, scope| {
+        let Ok(address) = Address::parse(text, vocabulary) else { return };
+        let outline = |scope: &Scope| {
+            let url = url::Url::parse(&address.eval(scope).ok()??).ok()?;
+            let parameters = url.query().map(|query| query.matches(['&', '=']).count());
+            let user = (url.username().to_owned(), url.password().map(str::to_owned));
+            Some((url.origin(), user, url.path().matches('/').count(), parameters))
+        };
+        let tame = &Document { fields: fields([("x", "x".into())]), ..scope.doc.clone() };
+        if let Some((found, tame)) = outline(scope).zip(outline(&Scope { doc: tame, ..*scope })) {
+            assert!(found == tame || !tame.0.is_tuple(), "{found:?}");
         }
     });
 }
@@ -213,6 +231,16 @@ mod tests {
     }
 
     #[test]
+    fn mangled_urls_keep_data_in_its_place() {
+        let seeds: [&[u8]; 3] = [
+            b"https://a.test/b/{doc.x}/c?d={doc.x}&e={id}\n../?#&=@\\",
+            b"http://a.test:1/.{doc.x}/%2e{doc.x}\n.",
+            b"https://u@a.test?{{{doc.x}}}\n..",
+        ];
+        mutate(super::url, &seeds, 5000);
+    }
+
+    #[test]
     fn a_targets_own_text_may_be_escaped_along_with_data() {
         for input in
             ["t/{doc.x}%\na/b", "t/_{doc.x}\n_a__", "t/{doc.x}.\n.", "_after{doc.x}/1\nwrite"]
@@ -259,5 +287,11 @@ mod tests {
             b"[mirror.a]\nsource = 'a/{b}/c/*'\nread.c = 'd/{b}/e/x{doc.f.id}'\ntarget = 'g/{read.c.data.h}'",
         ];
         mutate(super::config, &relations, 300);
+        let outside: [&[u8]; 3] = [
+            b"[send.a]\nsource = 'a/*'\nurl = '{env.A}/{doc.b}'\nheaders.c = 'env.C'\nset.d = 'reply.body'",
+            b"[push.a]\nsource = 'a/*'\nread.u.user = 'doc.u'\ntokens = 'doc.t'\ndata.u = 'read.u.id'\nprune = true",
+            b"[search.a]\nsource = 'a/*'\nengine = 'algolia'\napp = 'env.A'\nkey = 'env.K'\nindex = 'i{doc.b}'",
+        ];
+        mutate(super::config, &outside, 300);
     }
 }

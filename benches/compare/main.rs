@@ -13,6 +13,7 @@ mod load;
 mod ratings;
 mod relations;
 mod scale;
+mod send;
 mod throughput;
 
 use std::path::PathBuf;
@@ -60,6 +61,8 @@ enum Scenario {
     Backfill,
     /// A renamed author and a deleted tree, with 10,000 documents each
     Relations,
+    /// A webhook for each event
+    Send,
 }
 
 /// What the scenarios share.
@@ -101,7 +104,9 @@ async fn run(args: Args) -> Result<(), String> {
         [] => Scenario::value_variants(),
         chosen => chosen,
     };
-    if scenarios.iter().any(|scenario| matches!(scenario, Startup | Throughput | Lone | Relations))
+    if scenarios
+        .iter()
+        .any(|scenario| matches!(scenario, Startup | Throughput | Lone | Relations | Send))
     {
         Contender::check_peer_installed()?;
     }
@@ -128,6 +133,7 @@ async fn run(args: Args) -> Result<(), String> {
             Growth => scale::growth(&bench).await,
             Backfill => backfill::measure(&bench).await,
             Relations => relations::measure(&bench).await,
+            Send => send::measure(&bench).await,
         }
     }
     Ok(())

@@ -2,5 +2,5 @@ const js = require("@eslint/js");
 
 module.exports = [
   js.configs.recommended,
-  { languageOptions: { sourceType: "commonjs", globals: { process: "readonly" } } },
+  { languageOptions: { sourceType: "commonjs", globals: { fetch: "readonly", process: "readonly" } } },
 ];

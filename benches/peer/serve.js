@@ -6,7 +6,7 @@ process.env.METADATA_SERVER_DETECTION = "none";
 
 const { cloudEvent } = require("@google-cloud/functions-framework");
 const { getTestServer } = require("@google-cloud/functions-framework/testing");
-const handlers = { ...require("./index.js"), ...require("./relations.js") };
+const handlers = { ...require("./index.js"), ...require("./relations.js"), ...require("./send.js") };
 
 for (const [name, handler] of Object.entries(handlers)) {
   cloudEvent(name, /** @type {(event: unknown) => unknown} */ (handler));

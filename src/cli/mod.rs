@@ -72,7 +72,7 @@ enum Command {
     /// List, replay or drop the events stored for replay
     #[command(subcommand)]
     Failed(failed::Failed),
-    /// List or cancel the large work that is under way
+    /// List or cancel the large work and the retries that are under way
     Jobs(jobs::Jobs),
     /// Apply `expire` rules, finish stalled jobs, and delete old bookkeeping
     Sweep(sweep::Sweep),

@@ -52,6 +52,10 @@ pub(super) fn analyse(routes: &mut [Route], problems: &mut Vec<Problem>) {
         problems.extend(nodes[..position].iter().filter_map(|earlier| clash(earlier, later)));
     }
 
+    for (position, later) in routes.iter().enumerate() {
+        problems.extend(routes[..position].iter().find_map(|earlier| rivalry(earlier, later)));
+    }
+
     let mut flows = vec![(false, Vec::new()); routes.len()];
     for (position, node) in nodes.iter().enumerate() {
         let (on_cycle, feeds) = &mut flows[node.index];
@@ -153,6 +157,13 @@ fn cycles(nodes: &[Node], links: &[Vec<(usize, Link)>]) -> Vec<Problem> {
         }
     }
     problems
+}
+
+fn rivalry(earlier: &Route, later: &Route) -> Option<Problem> {
+    let [a, b] = [earlier, later].map(|route| route.footprint.outreach.keeps.as_ref());
+    let hazard =
+        a.zip(b).filter(|(a, b)| a.name == b.name).and_then(|(a, b)| a.hazard.or(b.hazard))?;
+    Some(Problem::warning(later.line, format!("`{}` and `{}` {hazard}", earlier.name, later.name)))
 }
 
 fn clash(earlier: &Node, later: &Node) -> Option<Problem> {

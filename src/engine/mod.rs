@@ -232,7 +232,7 @@ impl Engine {
         }
         let mut board = database.control.current().await?;
         if self.starter.is_due(route, &board, board.read_at) {
-            self.start_rule(route).await?;
+            self.await_start(site).await?;
             board = database.control.current().await?;
         }
         Ok(is_on(&board))

@@ -1,4 +1,4 @@
-//! `[log.NAME]`: a log line for each change. Nothing else logs a document's contents.
+//! `[log.NAME]`: a log line for each change.
 
 use schemars::JsonSchema;
 use serde::Deserialize;

@@ -31,8 +31,9 @@ impl Wire {
         for (name, value) in request.headers.iter().cloned().chain(signed) {
             // As RFC 9110 allows, and so that no value can start another header.
             let value = value.replace(|c: char| c.is_ascii_control(), " ");
-            let parsed =
-                HeaderName::try_from(&name).ok().zip(HeaderValue::try_from(value.trim()).ok());
+            let parsed = HeaderName::try_from(&name)
+                .ok()
+                .zip(HeaderValue::from_bytes(value.trim().as_bytes()).ok());
             let (name, mut value) =
                 parsed.ok_or_else(|| Failure::refused(format!("`{name}` is no legal header")))?;
             value.set_sensitive(true);

@@ -7,6 +7,8 @@ mod http;
 pub(crate) mod index;
 mod request;
 mod scrub;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

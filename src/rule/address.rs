@@ -3,26 +3,28 @@
 use url::Url;
 
 use super::Compiler;
-use crate::expr::{Expr, Piece, Scope, Text};
+use crate::expr::{Expr, Piece, Scope, Text, Vocabulary};
 use crate::outside::{encoded, is_loopback};
 
 pub(crate) struct Address(Text);
 
 impl Address {
-    /// No error quotes the URL, in which someone may have left a secret.
     pub(crate) fn compile(compiler: &mut Compiler, text: &str) -> Option<Self> {
-        let address = Self(compiler.parse("url", |names| {
-            Text::parse(text.trim(), names).map_err(|error| format!("`url` is wrong: {error}"))
-        })?);
-        if let Some(problem) = address.problem() {
-            compiler.error(&["url"], problem);
-        } else if address.origin().is_some_and(|url| url.scheme() == "http" && !is_loopback(&url)) {
+        let address = compiler.parse("url", |names| Self::parse(text, names))?;
+        if address.origin().is_some_and(|url| url.scheme() == "http" && !is_loopback(&url)) {
             compiler.warn(
                 &["url"],
                 "with http:// anyone on the way can read the request; use https://",
             );
         }
         Some(address)
+    }
+
+    /// No error quotes the URL, in which someone may have left a secret.
+    pub(crate) fn parse(text: &str, vocabulary: &Vocabulary) -> Result<Self, String> {
+        let text = Text::parse(text.trim(), vocabulary);
+        let address = Self(text.map_err(|error| format!("`url` is wrong: {error}"))?);
+        address.problem().map_or(Ok(address), |problem| Err(problem.into()))
     }
 
     fn problem(&self) -> Option<&'static str> {
@@ -38,6 +40,8 @@ impl Address {
         } else if self.has_data() && !authority.contains(['/', '?']) {
             "data cannot pick the scheme or the host of `url`; put a `/` before the first \
              placeholder that is not from `env`"
+        } else if outline.contains(|c: char| c.is_control() || c == '\\') {
+            "`url` has a line break, a tab or a backslash"
         } else if outline.contains('#') {
             "a `#` and all after it would not be sent; write `%23`"
         } else if !is_sound {

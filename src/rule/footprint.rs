@@ -41,6 +41,15 @@ pub(crate) struct Outreach {
     pub advice: Option<String>,
     /// How much longer than a request a turn of its job may take.
     pub overtime: Duration,
+    pub keeps: Option<Kept>,
+}
+
+/// Something outside Firestore that several rules could write.
+#[derive(Clone, Debug)]
+pub(crate) struct Kept {
+    pub name: String,
+    /// How the rule would harm another that does, and the way out.
+    pub hazard: Option<&'static str>,
 }
 
 impl Outreach {

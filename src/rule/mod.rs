@@ -1,6 +1,6 @@
 //! The contract between the engine and a kind of rule.
 //!
-//! A kind is a `Spec` that compiles to a `Rule`. Most take one of two shapes, `once` or `follow`.
+//! A kind is a `Spec` that compiles to a `Rule`. Most take a shape: `once`, `calls` or `follow`.
 
 mod address;
 mod authors;
@@ -41,7 +41,7 @@ pub(crate) use control::{
     Board, Control, Generation, HEARTBEAT, Mode, PROPAGATION, Revision, Stage,
 };
 pub(crate) use database::Database;
-pub(crate) use footprint::{Creates, Effect, Fires, Footprint, Outreach, Written};
+pub(crate) use footprint::{Creates, Effect, Fires, Footprint, Kept, Outreach, Written};
 pub(crate) use layout::{Wanted, lay_out};
 pub(crate) use payload::{Payload, PayloadKey, text_at};
 pub(crate) use reads::{AsOf, Found, Reads, TextOrQuery};

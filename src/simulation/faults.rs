@@ -36,6 +36,10 @@ pub(super) enum Sabotage {
     Fences,
     /// A cascade never learns that its source is back.
     Parents,
+    /// No delivery learns that another is making its calls.
+    CallLeases,
+    /// Or that a request for a record may be on its way.
+    RecordLeases,
 }
 
 pub(super) struct Link {
@@ -98,6 +102,8 @@ impl Store for Link {
                 (Sabotage::History, "users") if matches!(at, At::Time(_)) => *found = None,
                 (Sabotage::Parents, "trees") => *found = None,
                 (Sabotage::Marks, EVENTS) => drop(fields.remove("latest")),
+                (Sabotage::CallLeases, EVENTS) => forget(fields, "lease"),
+                (Sabotage::RecordLeases, _) => forget(fields, "busyUntil"),
                 (Sabotage::Reports, BOOKKEEPING) => forget(fields, "passedOver"),
                 _ => {}
             }

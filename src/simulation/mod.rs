@@ -9,6 +9,7 @@ mod conformance;
 mod expected;
 mod faults;
 mod history;
+mod outside;
 mod relations;
 mod rules;
 mod world;
@@ -42,6 +43,10 @@ fn relations(seed: u64, sabotage: Sabotage) -> String {
     run(seed, relations::run(sabotage))
 }
 
+fn outside(seed: u64, sabotage: Sabotage) -> String {
+    run(seed, outside::run(sabotage))
+}
+
 fn run(seed: u64, history: impl Future<Output = String>) -> String {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
@@ -73,6 +78,11 @@ fn the_promises_hold_under_any_delivery() {
 #[test]
 fn relations_hold_under_any_delivery() {
     passes_every_seed(relations);
+}
+
+#[test]
+fn calls_outside_hold_under_any_delivery() {
+    passes_every_seed(outside);
 }
 
 fn passes_every_seed(history: History) {
@@ -136,6 +146,16 @@ fn it_fails_without_the_guard_on_a_mirrors_source() {
 #[test]
 fn it_fails_without_a_look_at_the_source_of_a_cascade() {
     assert!((0..60).any(|seed| !passes(relations, seed, Sabotage::Parents)));
+}
+
+#[test]
+fn it_fails_without_the_lease_on_a_changes_calls() {
+    assert!((0..20).any(|seed| !passes(outside, seed, Sabotage::CallLeases)));
+}
+
+#[test]
+fn it_fails_without_the_lease_on_a_record() {
+    assert!((0..200).any(|seed| !passes(outside, seed, Sabotage::RecordLeases)));
 }
 
 #[tokio::test(start_paused = true)]

@@ -9,6 +9,7 @@ mod harness;
 mod intake;
 mod layers;
 mod operation;
+mod outside;
 mod production;
 mod relations;
 mod rules;

@@ -1,24 +1,15 @@
-//! `claims`, on the Firebase Auth emulator. It needs Node, so plain `cargo test` leaves it out:
-//!
-//! ```sh
-//! npm ci --prefix tests/claims --ignore-scripts
-//! cargo test --test claims
-//! ```
-
-mod auth;
-#[path = "../it/support/mod.rs"]
-mod support;
+//! `claims` and reads of users, on the Firebase Auth emulator.
 
 use serde_json::{Value, json};
 
-use auth::Auth;
-use support::{Event, Project, Reply, Scene, time_of};
+use crate::auth::Auth;
+use crate::support::{Event, Op, Project, Reply, Scene, time_of};
 
 const RULES: &str = "[claims.roles]\nsource = 'userClaims/{uid}'";
 const ANN: &str = "userClaims/ann";
 
 /// One instance, and a project with the user `ann`.
-async fn with_ann(rules: &str) -> (Scene, Auth) {
+pub(crate) async fn with_ann(rules: &str) -> (Scene, Auth) {
     let project = Project::new().await;
     let auth = Auth::of(&project.id);
     auth.add_user("ann").await;
@@ -193,4 +184,135 @@ async fn a_redelivery_mends_what_a_delivery_that_died_had_sent() {
 
     assert_eq!(scene.service.deliver(&event).await.outcome("roles"), "duplicate");
     assert_eq!(auth.claims("ann").await, json!({"admin": false}));
+}
+
+const MEMBERS: &str = r#"
+    [claims.teams]
+    source = "teams/{team}/members/{id}"
+    uid = "doc.uid"
+    set."teams.{team}" = "doc.role"
+    merge = true
+
+    [claims.plan]
+    source = "users/{uid}"
+    set.plan = "doc.plan"
+    set.admin = "doc.admin ? true : deleteField()"
+    merge = true
+"#;
+
+#[tokio::test]
+async fn merged_claims_follow_several_sources_and_keep_those_of_others() {
+    let (mut scene, auth) = with_ann(MEMBERS).await;
+    auth.add_user("bob").await;
+    auth.set_claims("ann", json!({"foreign": [[1]], "teams": {"foreign": "x"}})).await;
+    let (second, mut rng) = (scene.app.serve().await, fastrand::Rng::with_seed(2));
+    for seed in 0..4 {
+        for _ in 0..12 {
+            let (member, uid) = (
+                format!("teams/{}/members/m", rng.u8(0..3)),
+                *rng.choice(&["ann", "bob"]).unwrap(),
+            );
+            scene
+                .batch([match rng.u8(0..4) {
+                    0 => Op::Delete(member),
+                    1 => Op::Set(
+                        format!("users/{uid}"),
+                        json!({"plan": rng.u8(..), "admin": rng.bool()}),
+                    ),
+                    _ => Op::Set(member, json!({"uid": uid, "role": rng.u8(0..3)})),
+                }])
+                .await;
+        }
+        scene.triggers.settle_roughly(&[&scene.service, &second], seed).await;
+        let mut right = json!({"ann": {"foreign": [[1]], "teams": {"foreign": "x"}}, "bob": {}});
+        for member in scene.list_group("members").await {
+            right[member["uid"].as_str().unwrap()]["teams"][&member.path()[6..7]] =
+                member["role"].clone();
+        }
+        for user in scene.list("users").await {
+            right[user.id()]["plan"] = user["plan"].clone();
+            right[user.id()]
+                .as_object_mut()
+                .unwrap()
+                .extend((user["admin"] == true).then(|| ("admin".into(), true.into())));
+        }
+        let bob = Some(auth.claims("bob").await).filter(|it| !it.is_null()).unwrap_or(json!({}));
+        assert_eq!(json!({"ann": auth.claims("ann").await, "bob": bob}), right);
+    }
+}
+
+#[tokio::test]
+async fn without_merge_the_rules_claims_are_all_that_a_user_has() {
+    let (mut scene, auth) = with_ann(&MEMBERS.replace("merge = true", "")).await;
+    auth.set_claims("ann", json!({"foreign": 1})).await;
+    set(&mut scene, "users/ann", json!({"plan": "pro", "email": "@"})).await;
+    assert_eq!(auth.claims("ann").await, json!({"plan": "pro"}));
+    let reply = set(&mut scene, "users/ann", json!({"plan": "pro", "email": "@@"})).await;
+    assert_eq!(reply.outcome("plan"), "unchanged");
+}
+
+#[tokio::test]
+async fn a_merged_document_takes_along_the_claims_that_it_had_before_the_rule() {
+    let (mut scene, auth) = with_ann(&format!("{RULES}\nmerge = true")).await;
+    scene.apply_unseen([Op::Set(ANN.into(), json!({"admin": true, "level": 1}))]).await;
+    auth.set_claims("ann", json!({"admin": true, "level": 1, "foreign": 1})).await;
+    set(&mut scene, ANN, json!({"level": 2})).await;
+    assert_eq!(auth.claims("ann").await, json!({"level": 2, "foreign": 1}));
+}
+
+#[tokio::test]
+async fn a_grant_that_is_too_large_is_parked_and_blocks_no_revocation() {
+    let (mut scene, auth) = with_ann(MEMBERS).await;
+    set(&mut scene, "users/ann", json!({"plan": 1, "admin": true})).await;
+    let reply =
+        set(&mut scene, "teams/a/members/m", json!({"uid": "ann", "role": "x".repeat(990)})).await;
+    assert_eq!(reply.outcome("teams"), "parked");
+    set(&mut scene, "users/ann", json!({"plan": 1})).await;
+    assert_eq!(auth.claims("ann").await, json!({"plan": 1}));
+}
+
+#[tokio::test]
+async fn a_user_is_read_by_uid_or_address_and_shows_no_password() {
+    let rules = r#"
+        [write.look]
+        source = "asks/{id}"
+        on = "created"
+        read.by_uid = { user = "doc.key" }
+        read.by_email = { email = "doc.key" }
+        vars.user = "read.by_uid.exists ? read.by_uid : read.by_email"
+        set.uid = "vars.user.exists ? vars.user.id : null"
+        set.user = "vars.user.data.omit(['metadata', 'providerData'])"
+        set.isDated = "vars.user.data.metadata.creationTime <= event.time"
+    "#;
+    let (mut scene, auth) = with_ann(rules).await;
+    auth.add(json!({"localId": "bob", "email": "bob@example.com", "password": "hunter22", "displayName": "Bob"})).await;
+    auth.set_claims("bob", json!({"admin": true})).await;
+    let user = json!({
+        "uid": "bob", "email": "bob@example.com", "emailVerified": false, "displayName": "Bob",
+        "disabled": false, "customClaims": {"admin": true},
+    });
+    for (n, key) in ["bob", "BOB@example.com"].into_iter().enumerate() {
+        set(&mut scene, &format!("asks/{n}"), json!({"key": key})).await;
+        assert_eq!(
+            scene.fields(&format!("asks/{n}")).await,
+            json!({"key": key, "uid": "bob", "user": user, "isDated": true})
+        );
+    }
+    for (n, key) in [json!("nobody"), json!("a@b@"), json!("x".repeat(200)), json!(""), json!(null)]
+        .into_iter()
+        .enumerate()
+    {
+        let reply = set(&mut scene, &format!("asks/none{n}"), json!({"key": key})).await;
+        assert_eq!(reply.outcome("look"), "applied");
+        assert_eq!(scene.fields(&format!("asks/none{n}")).await["user"], json!({}));
+    }
+}
+
+#[tokio::test]
+async fn a_grant_whose_delete_was_missed_is_not_given_again() {
+    let (mut scene, auth) = with_ann(MEMBERS).await;
+    set(&mut scene, "teams/a/members/m", json!({"uid": "ann", "role": "owner"})).await;
+    scene.apply_unseen([Op::Delete("teams/a/members/m".into())]).await;
+    set(&mut scene, "users/ann", json!({"plan": 1})).await;
+    assert_eq!(auth.claims("ann").await, json!({"plan": 1}));
 }

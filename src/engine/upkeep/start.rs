@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
 use tracing::Instrument;
 
 use super::backfill;
@@ -25,6 +26,8 @@ use crate::value::Timestamp;
 const DEFERENCE: Duration = Duration::from_secs(600);
 /// Rules that scan at once. Each holds a page in memory.
 const SCANS: usize = 4;
+/// An instance may have no CPU for a scan but what its events give it.
+const LOAN: Duration = Duration::from_millis(500);
 
 pub(crate) struct Starter {
     /// Set once the process takes events.
@@ -134,6 +137,28 @@ impl Engine {
         join_all(starts).await.into_iter().collect()
     }
 
+    /// For an event. A scan of something outside Firestore takes as long as that likes, and is
+    /// lent only a little of each event's time.
+    pub(crate) async fn await_start(self: &Arc<Self>, site: Site<'_>) -> Result {
+        let (route, start) = (site.route, self.start_rule(site.route));
+        if route.rule.upkeep().is_none_or(|upkeep| !upkeep.is_outside()) {
+            return start.await;
+        }
+        let only_scans = |(board, now): (Arc<Board>, _)| {
+            !self.starter.must_report(route, &board, now)
+                && board.generation(route.id()).is_some_and(|own| own.held && !own.announcing)
+        };
+        loop {
+            match timeout(LOAN, start.clone()).await {
+                Ok(started) => return started,
+                Err(_) if site.database.control.last_known().is_some_and(only_scans) => {
+                    return Ok(());
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
     pub(crate) fn start_rule(self: &Arc<Self>, route: &Route) -> Running<()> {
         let (engine, name) = (self.clone(), route.name.clone());
         let span = tracing::error_span!(parent: None, "rule", rule = name);
@@ -231,8 +256,8 @@ impl Engine {
                 summary.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
                 return Ok(());
             }
-            // Its events would be refused for as long as that takes, and other rules' with them.
-            Err(error) if error.lasts && upkeep.is_outside() => {
+            // Each event would try again, for as long as that takes.
+            Err(error) if upkeep.is_outside() && (error.lasts || !error.is_retry()) => {
                 return leave(site, own, error).await;
             }
             Err(error) => error,

@@ -11,8 +11,8 @@ use crate::outside::google::Permission;
 use crate::route::Selection;
 use crate::rule::once::{Act, Inputs, Occasion};
 use crate::rule::{
-    Compiler, Cx, Effect, Fires, How, Outcome, Outreach, Plan, Record, Report, Rule, Settings,
-    Spec, Warnings, Written, duplicate, listed,
+    Compiler, Cx, Effect, Fires, How, Kept, Outcome, Outreach, Plan, Record, Report, Rule,
+    Settings, Spec, Warnings, Written, duplicate, listed,
 };
 use crate::store::{At, Conflicts, Edit, Guard, Write};
 use crate::value::json::Form;
@@ -185,7 +185,9 @@ impl Act for Claims {
     fn inputs(&self) -> Inputs<'_> {
         let reads = (!self.is_plain).then_some(Permission::GET_USERS);
         let outreach = Outreach::with(reads.into_iter().chain([Permission::UPDATE_USERS]));
-        Inputs { stamps: true, outreach, ..Inputs::default() }
+        let hazard = "undo each other's claims for a user who has both; give each `merge = true`";
+        let keeps = Some(Kept { name: "claims".into(), hazard: self.is_plain.then_some(hazard) });
+        Inputs { stamps: true, outreach: Outreach { keeps, ..outreach }, ..Inputs::default() }
     }
 
     fn plan<'a>(&'a self, cx: &'a Cx<'a>, _: &Scope) -> Plan<'a> {

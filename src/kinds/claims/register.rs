@@ -3,7 +3,7 @@
 //! Auth replaces all claims at once. So whoever sends applies every grant in the user's entry, and
 //! then reads that again. Of two who send at once, the later has seen both.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -15,7 +15,7 @@ use crate::event::DocPath;
 use crate::route::FieldPattern;
 use crate::rule::Cx;
 use crate::store::bookkeeping::{self, MIRRORS};
-use crate::store::{Conflicts, Guard, Write};
+use crate::store::{At, Conflicts, Guard, Write};
 use crate::value::json::Form;
 use crate::value::{FieldPath, Fields, Timestamp, Value};
 
@@ -52,19 +52,40 @@ impl Entry {
         let (rule, source) = (cx.site.route.filing.name().to_owned(), cx.change.path().to_string());
         let place = self.given.binary_search_by_key(&(&rule, &source), |it| (&it.rule, &it.source));
         let old = place.ok().map(|at| self.given.remove(at).fields);
-        let (now, fields) = (cx.db().now(), grant.map_or(&[][..], |it| &it.fields));
-        self.withdrawn.retain(|it| now.since(it.at) < VIGIL && !fields.contains(&it.field));
-        for field in old.as_deref().unwrap_or(former).iter().filter(|it| !fields.contains(it)) {
-            if self.withdrawn.iter().all(|it| it.field != *field) {
-                self.withdrawn.push(Withdrawn { field: field.clone(), at: now });
-            }
-        }
+        let fields = grant.map_or(&[][..], |it| &it.fields);
+        let left = old.as_deref().unwrap_or(former).iter().filter(|it| !fields.contains(it));
+        self.withdrawn
+            .retain(|it| cx.db().now().since(it.at) < VIGIL && !fields.contains(&it.field));
+        self.withdraw(cx, left);
         if let Some(Grant { values, fields }) = grant {
             let (claims, fields) = (Form::Plain.encode_fields(values).to_string(), fields.clone());
             self.given
                 .insert(place.unwrap_or_else(|at| at), Given { rule, source, fields, claims });
         }
         self
+    }
+
+    fn withdraw<'a>(&mut self, cx: &Cx, fields: impl Iterator<Item = &'a FieldPath>) {
+        for field in fields {
+            if self.withdrawn.iter().all(|it| it.field != *field) {
+                self.withdrawn.push(Withdrawn { field: field.clone(), at: cx.db().now() });
+            }
+        }
+    }
+
+    /// Withdraws what other sources gave whose delete was missed, or it would be given again and
+    /// again. Returns writes that change nothing, and fail if one of those is back.
+    async fn drop_deleted(&mut self, cx: &Cx<'_>) -> Result<Vec<Write>> {
+        let sources = self.given.iter().filter_map(|it| DocPath::parse(&it.source).ok());
+        let sources =
+            Vec::from_iter(BTreeSet::from_iter(sources.filter(|it| it != cx.change.path())));
+        let found = cx.db().get_all(&sources, &At::Now).await?.items;
+        let gone: Vec<_> =
+            sources.into_iter().zip(found).filter(|(_, it)| it.is_none()).map(|it| it.0).collect();
+        let is_gone = |given: &mut Given| gone.iter().any(|path| path.as_str() == given.source);
+        let dropped: Vec<_> = self.given.extract_if(.., is_gone).collect();
+        self.withdraw(cx, dropped.iter().flat_map(|given| &given.fields));
+        Ok(gone.into_iter().map(|path| Write::delete(path).only_if(Guard::Missing)).collect())
     }
 
     /// A rule that this service lacks has its claims left as they are.
@@ -107,7 +128,9 @@ pub(super) async fn apply(
         let found: Entry =
             stored.as_ref().map(bookkeeping::decode).transpose()?.unwrap_or_default();
         // Only once, or two versions of the source would keep undoing each other.
-        let entry = if is_entered { found.clone() } else { found.clone().with(cx, grant, former) };
+        let mut entry =
+            if is_entered { found.clone() } else { found.clone().with(cx, grant, former) };
+        let mut writes = if is_entered { Vec::new() } else { entry.drop_deleted(cx).await? };
         if sent.as_ref() == Some(&entry) {
             return Ok(true);
         }
@@ -123,8 +146,9 @@ pub(super) async fn apply(
             } else {
                 fields
             };
-            let write = Write::set(path.clone(), fields).only_if(Guard::unchanged(stored.as_ref()));
-            if !conflicts.passed(cx.db().commit(vec![write]).await).await? {
+            writes
+                .push(Write::set(path.clone(), fields).only_if(Guard::unchanged(stored.as_ref())));
+            if !conflicts.passed(cx.db().commit(writes).await).await? {
                 continue;
             }
         }

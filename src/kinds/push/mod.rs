@@ -79,6 +79,14 @@ impl Spec for PushSpec {
             compiler.error(&["prune"], "a topic has no tokens to prune");
         }
         let pruner = self.prune.then(|| Pruner::new(&occasion, &to, &compiler.source));
+        if pruner.as_ref().is_some_and(|it| it.place.overlaps(&compiler.source))
+            && occasion.is_for_any_update()
+        {
+            compiler.warn(
+                &["prune"],
+                "pruning updates a source, which is then pushed again; add `on` or `when`",
+            );
+        }
         Some(
             occasion.then_call(compiler, Push { to, is_to_topic: key == "topic", content, pruner }),
         )
@@ -131,6 +139,7 @@ fn code(reply: &Reply) -> Option<String> {
 impl Caller for Push {
     type Sequel = Dead;
     const RECEIVER: &str = "FCM";
+    const NEEDS_SEQUEL: bool = false;
 
     fn effect(&self, _: &Selection) -> Option<Effect> {
         self.pruner.as_ref().map(Pruner::effect)

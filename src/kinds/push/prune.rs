@@ -9,13 +9,13 @@ use crate::route::{FieldPattern, Selection};
 use crate::rule::job::Receipt;
 use crate::rule::once::{Occasion, Planned};
 use crate::rule::{Cx, Effect, How, Outcome, Report, Written};
-use crate::store::{At, Edit, Edits, Guard, Write};
-use crate::value::{FieldPath, Value};
+use crate::store::{At, Edits, Guard, Write};
+use crate::value::{FieldPath, FieldSet, Value};
 
 pub(super) struct Pruner {
     /// Those that the tokens come through.
     exprs: Vec<Expr>,
-    place: Selection,
+    pub place: Selection,
 }
 
 /// Dead tokens, each with a document and the field that has it. With no field it is the ID.
@@ -55,8 +55,9 @@ impl Pruner {
         for token in tokens {
             let known = dead.len();
             for Origin { path, takes_id, fields } in &origins {
-                let has =
-                    |(field, value): &&(FieldPath, Value)| !edits(field, value, token).is_empty();
+                let has = |(_, value): &&(FieldPath, Value)| {
+                    without(value, token).as_ref() != Some(value)
+                };
                 let fields = fields.iter().filter(has).map(|(field, _)| Some(field.clone()));
                 let places = fields.chain((*takes_id && path.id() == token).then_some(None));
                 dead.extend(places.map(|field| (path.clone(), field, token.to_owned())));
@@ -71,47 +72,40 @@ impl Pruner {
     }
 }
 
-/// What takes `token` out of `value`, which is at `field`.
-fn edits(field: &FieldPath, value: &Value, token: &str) -> Edits {
-    let is_it = |value: &Value| value.as_str() == Some(token);
+/// `None` if nothing is left. Of a map only the token's entry goes: the rest may be a whole member.
+fn without(value: &Value, token: &str) -> Option<Value> {
+    // A map that held nothing else goes with it, unless it is the field itself.
+    let inner = |value: &Value| {
+        without(value, token)
+            .filter(|left| left == value || left.as_map().is_none_or(|it| !it.is_empty()))
+    };
     match value {
-        Value::Array(items) => {
-            // A map in a list is one device's, unless it has a list of its own.
-            let has_it =
-                |it: &&Value| is_it(it) || it.as_map().is_some_and(|it| it.values().any(is_it));
-            let doomed: Vec<_> = items.iter().filter(has_it).cloned().collect();
-            Vec::from_iter((!doomed.is_empty()).then(|| (field.clone(), Edit::ArrayRemove(doomed))))
+        Value::Array(items) => Some(Value::Array(items.iter().filter_map(inner).collect())),
+        Value::Map(entries) => {
+            let others = entries.iter().filter(|(key, _)| *key != token);
+            Some(Value::Map(
+                others.filter_map(|(key, it)| Some((key.clone(), inner(it)?))).collect(),
+            ))
         }
-        Value::Map(inner) => {
-            let of_entry = |(key, value): (&String, &Value)| match field.join(&FieldPath::of([key]))
-            {
-                field if key == token => vec![(field, Edit::Delete)],
-                field => edits(&field, value, token),
-            };
-            inner.iter().flat_map(of_entry).collect()
-        }
-        _ => Vec::from_iter(is_it(value).then(|| (field.clone(), Edit::Delete))),
+        _ => (value.as_str() != Some(token)).then(|| value.clone()),
     }
 }
 
 /// Goes by the document as it is now, where a live token may have taken a dead one's place.
 fn write(now: &Document, dead: &BTreeSet<(&Option<FieldPath>, &str)>) -> Option<Write> {
-    let mut all = Edits::new();
+    let mut left = now.fields.clone();
     for (field, token) in dead {
         let Some(field) = field else { return Some(Write::delete(now.path.clone())) };
-        for (field, edit) in
-            field.get(&now.fields).map(|it| edits(field, it, token)).unwrap_or_default()
-        {
-            match (all.iter_mut().find(|(other, _)| other.overlaps(&field)), edit) {
-                (Some((_, Edit::ArrayRemove(items))), Edit::ArrayRemove(more)) => {
-                    items.extend(more)
-                }
-                (Some(_), _) => {}
-                (None, edit) => all.push((field, edit)),
-            }
+        match field.get(&left).and_then(|value| without(value, token)) {
+            Some(value) => field.set(&mut left, value),
+            None => field.remove(&mut left),
         }
     }
-    (!all.is_empty()).then(|| Write::merge(now.path.clone(), all))
+    let mut outermost = FieldSet::default();
+    let fields = dead.iter().filter_map(|(field, _)| field.as_ref());
+    let fields = fields.filter(|it| it.get(&left) != it.get(&now.fields) && outermost.add(it));
+    let edits: Edits = fields.map(|it| (it.clone(), it.get(&left).cloned().into())).collect();
+    (!edits.is_empty()).then(|| Write::merge(now.path.clone(), edits))
 }
 
 pub(super) async fn commit(

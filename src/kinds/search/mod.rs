@@ -9,6 +9,9 @@ mod repair;
 mod row;
 mod settle;
 
+use std::collections::BTreeSet;
+use std::time::Duration;
+
 use async_trait::async_trait;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -21,8 +24,9 @@ use crate::outside::index::Engine;
 use crate::route::{FieldPattern, Selection};
 use crate::rule::job::{self, Items, Part, Work};
 use crate::rule::{
-    Audit, Compiler, Cx, Effect, Footprint, Found, How, LOG_TARGET, Mode, Outcome, Outreach, Plan,
-    Reading, Reads, Report, Rule, Run, Settings, Spec, Turn, Upkeep, Warnings, Written, listed,
+    Audit, Compiler, Cx, Effect, Footprint, Found, How, Kept, LOG_TARGET, Mode, Outcome, Outreach,
+    Plan, Reading, Reads, Report, Rule, Run, Settings, Spec, Turn, Upkeep, Warnings, Written,
+    listed,
 };
 use crate::store::Sought;
 use crate::value::json::Form;
@@ -75,9 +79,22 @@ impl Spec for SearchSpec {
         let texts = texts.map(|text| squeezed(text.as_deref().unwrap_or_default()));
         let generation =
             compiler.generation([Self::KIND.to_owned()].into_iter().chain(keys).chain(texts));
+        let hazard =
+            "share an index, where equal IDs replace each other; give each an `id` with a prefix";
+        let name = ["engine", "url", "app", "index"].map(|key| compiler.text_of(key)).concat();
+        let index = Kept { name, hazard: self.id.is_none().then_some(hazard) };
         let taken = reads.source_fields(projection.exprs());
         let (destination, (gate, queue)) = (destination?, Default::default());
-        Some(Box::new(Search { destination, projection, reads, taken, generation, gate, queue }))
+        Some(Box::new(Search {
+            destination,
+            projection,
+            reads,
+            taken,
+            generation,
+            index,
+            gate,
+            queue,
+        }))
     }
 }
 
@@ -88,6 +105,7 @@ struct Search {
     /// The source's fields that matter.
     taken: Vec<FieldPath>,
     generation: String,
+    index: Kept,
     gate: Gate,
     queue: Queue,
 }
@@ -148,9 +166,7 @@ impl Search {
         Ok(match settled.sent.len() {
             0 => Outcome::Unchanged.because("the index has the source as it is in Firestore"),
             count => {
-                let indexes = std::collections::BTreeSet::from_iter(
-                    settled.sent.iter().map(|key| &key.index),
-                );
+                let indexes = BTreeSet::from_iter(settled.sent.iter().map(|key| &key.index));
                 Outcome::Applied.because(format!("{count} in {}", listed(indexes)))
             }
         })
@@ -175,6 +191,8 @@ struct Refresh<'a> {
 #[async_trait]
 impl Work for Refresh<'_> {
     const PAGE: usize = 200;
+    /// Well before the last moment for a pass.
+    const TURN: Duration = Duration::from_secs(2);
     const IS_REPEATABLE: bool = true;
 
     fn listing(&self) -> &str {
@@ -198,7 +216,8 @@ impl Rule for Search {
         let fields = vec![Written::any(FieldPattern::any(), How::Mirrored)];
         let effects =
             vec![Effect { place: Some(Selection::default()), fields, ..Effect::default() }];
-        let outreach = Outreach::default().sending(self.destination.exprs());
+        let outreach = Outreach { keeps: Some(self.index.clone()), ..Outreach::default() };
+        let outreach = outreach.sending(self.destination.exprs());
         let own = Footprint { on: Kind::ALL.to_vec(), effects, outreach, ..Footprint::default() };
         Footprint { has_jobs: true, ..own.following(&self.reads, source) }
     }

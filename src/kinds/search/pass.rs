@@ -30,6 +30,8 @@ pub(super) enum State {
     Again,
     /// For another pass soon, and why.
     Waiting(&'static str),
+    /// For a fault of its own, which holds up no other.
+    Refused(String),
     Failed(Failure),
 }
 
@@ -142,7 +144,7 @@ fn enter(site: Site, row: &mut Row, taken: &Taken) -> State {
             entry.is_apart = true;
             State::Again
         }
-        Taken::Spoiled(failure) => State::Failed(failure.clone()),
+        Taken::Spoiled(failure) | Taken::Refused(failure) => State::Refused(failure.cause.clone()),
         Taken::Failed(failure) => {
             let pause =
                 failure.wait.map(|wait| site.db().now().plus(wait.min(Duration::from_secs(3600))));

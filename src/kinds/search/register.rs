@@ -46,7 +46,7 @@ pub(super) fn path(site: Site, key: &Key) -> DocPath {
 }
 
 pub(super) fn scan(site: Site) -> Scan {
-    Scan::new(Query::collection(&format!("{}/{MIRRORS}", root(site)))).page_size(200)
+    Scan::new(Query::collection(&format!("{}/{MIRRORS}", root(site)))).page_size(100)
 }
 
 impl Entry {

@@ -3,10 +3,8 @@
 //! Both go by what the index really has, which may have been emptied, restored or edited.
 
 use std::collections::{BTreeSet, HashMap};
-use std::time::Duration;
 
 use serde_json::Value as Json;
-use tokio::time::Instant;
 
 use super::Search;
 use super::pass::gathered;
@@ -15,7 +13,6 @@ use super::row::{Row, Seen, Want};
 use super::settle::Patience;
 use crate::event::Document;
 use crate::expr::Scope;
-use crate::outside::TIMEOUT;
 use crate::route::Captures;
 use crate::rule::{AsOf, Audit, Finding, Found, Listing, Position, Run, Site, Warnings};
 use crate::store::{At, bookkeeping};
@@ -69,13 +66,8 @@ impl Search {
     }
 
     /// For each row, how the index differs.
-    async fn differences(
-        &self,
-        site: Site<'_>,
-        rows: &[Row],
-        until: Option<Instant>,
-    ) -> Result<Vec<Vec<Difference>>> {
-        let link = self.destination.link(site, &self.gate, until)?;
+    async fn differences(&self, site: Site<'_>, rows: &[Row]) -> Result<Vec<Vec<Difference>>> {
+        let link = self.destination.link(site, &self.gate, None)?;
         let (api, mut all) = (link.engine.api(), vec![Vec::new(); rows.len()]);
         let which: Vec<_> = (0..rows.len()).filter(|at| rows[*at].digest != NEVER).collect();
         for request in gathered(rows, &which, |_| ()) {
@@ -115,26 +107,22 @@ impl Search {
 
     /// Sends those of `rows` that are wrong, and counts them.
     async fn mend(&self, run: &Run<'_>, rows: &[Row], wants: &[Want]) -> Result<u64> {
-        // Events wait for a start, so that is not patient.
-        let limit = run.options.automatic.then(|| Instant::now() + TIMEOUT);
         let mut wrong = Vec::new();
-        for (row, differences) in rows.iter().zip(self.differences(run.site, rows, limit).await?) {
+        for (row, differences) in rows.iter().zip(self.differences(run.site, rows).await?) {
             let is_wrong = !differences.is_empty();
             if is_wrong || row.digest != NEVER && !is_recorded(row) {
                 let named = wants.iter().filter(|want| want.key == row.key).cloned();
                 wrong.extend(named.chain([Want { is_wrong, ..Want::of(row.key.clone()) }]));
             }
         }
-        let patience =
-            limit.map_or_else(Patience::long, |it| Patience::within(it + Duration::from_secs(1)));
-        let settled = self.settle(run.site, wrong, patience, &Warnings::default()).await?;
+        let settled = self.settle(run.site, wrong, Patience::long(), &Warnings::default()).await?;
         settled.refused.into_iter().for_each(|(_, cause)| run.problems.add(cause));
         Ok(settled.sent.len() as u64)
     }
 
     /// Reports those of `rows` that are wrong, and stay so while nothing else changes.
     async fn check(&self, audit: &mut Audit<'_>, rows: Vec<Row>) -> Result {
-        let (site, differences) = (audit.site, self.differences(audit.site, &rows, None).await?);
+        let (site, differences) = (audit.site, self.differences(audit.site, &rows).await?);
         let suspects = rows.into_iter().zip(differences).filter(|(_, it)| !it.is_empty());
         let suspects: Vec<_> = suspects.map(|(row, _)| row).collect();
         let seen = |row: &Row| {
@@ -147,7 +135,7 @@ impl Search {
             suspects.into_iter().zip(unchanged.chunks(2)).filter(|(_, it)| *it == [true; 2]);
         let stuck: Vec<_> = stuck.map(|(row, _)| row).collect();
         // Once more, since the engine may have been behind with its own queue.
-        for (row, differences) in stuck.iter().zip(self.differences(site, &stuck, None).await?) {
+        for (row, differences) in stuck.iter().zip(self.differences(site, &stuck).await?) {
             let ([(document, _), _], value) = (seen(row), |json: Json| {
                 Form::Plain.decode(&json).ok().filter(|_| !json.is_null())
             });

@@ -27,18 +27,13 @@ pub(super) struct Patience {
 
 impl Patience {
     pub(super) fn of(cx: &Cx) -> Self {
-        match cx.deadline {
-            Some(deadline) => Self::within(deadline - Duration::from_secs(2)),
-            None => Self {
-                last_start: Instant::now() + Duration::from_secs(30),
-                limit: None,
-                failures: 0,
-            },
-        }
-    }
-
-    pub(super) fn within(limit: Instant) -> Self {
-        Self { last_start: limit - Duration::from_secs(3), limit: Some(limit), failures: 0 }
+        // That leaves time to record the last pass, and to hand over to a job.
+        let limit = cx.deadline.map(|deadline| deadline - Duration::from_secs(2));
+        let last_start = limit.map_or_else(
+            || Instant::now() + Duration::from_secs(30),
+            |limit| limit - Duration::from_secs(3),
+        );
+        Self { last_start, limit, failures: 0 }
     }
 
     /// For `backfill`, which may stand behind a long queue.
@@ -77,21 +72,22 @@ impl Search {
                 match state {
                     State::Right => {}
                     State::Sent => settled.sent.push(key.clone()),
-                    State::Failed(refusal) if refusal.is_final => {
+                    State::Refused(cause) => {
                         let of =
                             source.as_ref().map(|it| format!(" of `{it}`")).unwrap_or_default();
-                        let cause = format!("{ENGINE} refused the record{of}: {}", refusal.cause);
+                        let cause = format!("{ENGINE} refused the record{of}: {cause}");
                         settled.refused.push((key.clone(), cause));
                     }
-                    State::Failed(passing) => failure = Some(passing.clone().of(ENGINE)),
+                    State::Failed(found) => failure = Some(found.clone().of(ENGINE)),
                     State::Waiting(cause) => delay = Some(*cause),
                     State::Again => {}
                 }
-                matches!(state, State::Again | State::Waiting(_))
-                    || matches!(state, State::Failed(failure) if !failure.is_final)
+                matches!(state, State::Again | State::Waiting(_) | State::Failed(_))
             });
             match (failure, delay) {
-                (Some(failure), _) if failed == failures => return Err(failure.into()),
+                (Some(failure), _) if failure.is_final || failed == failures => {
+                    return Err(failure.into());
+                }
                 (Some(_), _) => {
                     sleep(Duration::from_millis(500 << failed)).await;
                     failed += 1;

@@ -83,8 +83,12 @@ impl Draft {
         scope: &Scope,
     ) -> Result<Option<Request>, String> {
         let url = self.url.eval(scope).map_err(|cause| format!("`url` failed: {cause}"))?;
-        let Some(url) = url else { return Ok(None) };
+        let Some(url) = url else {
+            scope.warnings.add("nothing is sent: a placeholder in `url` is null or empty".into());
+            return Ok(None);
+        };
         let key = scope.key().unwrap_or_default().to_owned();
+        // One of the rule's own takes its place.
         let mut headers = vec![(KEY_HEADER.to_owned(), key.clone())];
         for (name, value) in &self.headers {
             let value = text_at(&format!("headers.{name}"), Some(value), scope)?;
@@ -116,8 +120,7 @@ fn headers(compiler: &mut Compiler, keys: &SendSpec) -> Vec<(String, Expr)> {
     let mut all = Vec::<(String, Expr)>::new();
     for (at, value) in compiler.values("headers", &keys.headers) {
         let name = at[1..].join(".").to_ascii_lowercase();
-        let is_ours = name == KEY_HEADER
-            || FRAMING.contains(&name.as_str())
+        let is_ours = FRAMING.contains(&name.as_str())
             || name == "authorization" && keys.auth.is_some()
             || name.starts_with("webhook-") && keys.sign.is_some();
         if HeaderName::try_from(&name).is_err() {

@@ -129,6 +129,7 @@ fn shown(reply: &Reply) -> Value {
 impl Caller for Sender {
     type Sequel = <Writer as ActOnEach>::Planned;
     const RECEIVER: &str = "the receiver";
+    const NEEDS_SEQUEL: bool = true;
 
     fn effect(&self, own: &Selection) -> Option<Effect> {
         self.writer.as_ref().map(|writer| writer.effect(own))

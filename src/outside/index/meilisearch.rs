@@ -67,7 +67,10 @@ impl Api for Meilisearch {
             {
                 Taken::Done
             }
-            ("failed", "invalid_request") => Taken::Spoiled(Failure::refused(cause)),
+            ("failed", "invalid_request") if text("/error/code").contains("document") => {
+                Taken::Spoiled(Failure::refused(cause))
+            }
+            ("failed", "invalid_request") => Taken::Failed(Failure::refused(cause)),
             ("failed", _) => Taken::Failed(Failure::passing(cause)),
             _ => return Err(strange()),
         })

@@ -36,7 +36,9 @@ pub(crate) enum Taken {
     Done,
     /// It has queued this task, which may yet fail.
     Queued(i64),
+    /// For a reason that has nothing to do with the record.
     Failed(Failure),
+    Refused(Failure),
     /// It refused the request, perhaps for another of the records in it.
     Spoiled(Failure),
 }
@@ -91,7 +93,15 @@ impl Engine {
 
     /// What the engine knows a record by.
     pub(crate) fn id(self, own: &str) -> String {
-        if self.api().allows(own) { own.to_owned() } else { format!("id-{}", hash::id([own])) }
+        // Or a document could be named so as to take another's record.
+        let is_like_ours = own
+            .strip_prefix("id-")
+            .is_some_and(|rest| rest.len() == 32 && hex::decode(rest).is_ok());
+        if self.api().allows(own) && !is_like_ours {
+            own.to_owned()
+        } else {
+            format!("id-{}", hash::id([own]))
+        }
     }
 
     /// Puts a record's ID among its fields.

@@ -46,10 +46,11 @@ impl Api for Typesense {
         let mut request = link.request(Method::POST, &path, body);
         let reply = link.call(&mut request).await?;
         match reply.status {
+            // Data may have picked it.
             404 => {
-                return Err(Failure::refused(format!(
-                    "it has no collection `{collection}`; create that, with its schema"
-                )));
+                let cause =
+                    format!("it has no collection `{collection}`; create that, with its schema");
+                return Ok(vec![Taken::Refused(Failure::refused(cause))]);
             }
             _ if !reply.is_success() => return Ok(vec![not_taken(&reply)]),
             _ => {}
@@ -64,8 +65,10 @@ impl Api for Typesense {
             }
             request.body = Body::Json(record);
             let cause = link.outside.quote(result["error"].as_str().unwrap_or_default(), &request);
-            let is_final = result["code"].as_u64().is_none_or(|code| code < 500);
-            Taken::Failed(Failure { is_final, ..Failure::passing(cause) })
+            match result["code"].as_u64() {
+                Some(429 | 500..) => Taken::Failed(Failure::passing(cause)),
+                _ => Taken::Refused(Failure::refused(cause)),
+            }
         };
         Ok(results.into_iter().zip(records).map(result).collect())
     }

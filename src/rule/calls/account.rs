@@ -26,6 +26,8 @@ pub(super) struct Account<'a> {
     has_leased: bool,
     /// Whether anything has happened that must be stored.
     is_dirty: bool,
+    /// Whether that includes calls that were made.
+    has_news: bool,
     has_ended: bool,
 }
 
@@ -48,6 +50,7 @@ impl<'a> Account<'a> {
             ledger,
             has_leased: false,
             is_dirty: false,
+            has_news: false,
             has_ended: false,
         }
     }
@@ -62,7 +65,8 @@ impl<'a> Account<'a> {
         // One that stands by is on no record.
         let job = progress.job.clone().or(cx.shift.map(|shift| shift.job.place()));
         self.progress = Progress { job, ..progress };
-        (self.is_dirty, self.has_ended) = (self.ledger.lease.is_some(), false);
+        (self.is_dirty, self.has_news, self.has_ended) =
+            (self.ledger.lease.is_some(), false, false);
         if cx.replay && !self.has_leased {
             self.ledger.retry_all();
         }
@@ -83,7 +87,7 @@ impl<'a> Account<'a> {
     pub(super) fn enter(&mut self, entry: &Entry, failure: Option<&Failure>) {
         entry.recipients.iter().for_each(|to| self.ledger.record(&entry.id, to, failure));
         self.progress.done += usize::from(entry.is_last && self.ledger.close(&entry.id));
-        self.is_dirty = true;
+        (self.is_dirty, self.has_news) = (true, true);
     }
 
     /// As `Ledger::rest`.
@@ -101,13 +105,13 @@ impl<'a> Account<'a> {
     /// Whether that receipt has been committed.
     pub(super) fn note(&mut self, receipt: &Receipt) -> bool {
         let Some(time) = receipt.committed else { return false };
-        self.progress.written = Some(time);
+        (self.progress.written, self.has_news) = (Some(time), false);
         // A lease that is stored has to be given back.
         (self.is_dirty, self.has_ended) = (self.ledger.lease.is_some(), self.ledger.is_settled());
         true
     }
 
-    /// False after a conflict, as for the next three.
+    /// False after a conflict, as for those below.
     async fn store(&mut self, beside: Vec<Write>) -> Result<bool> {
         let (mut receipt, mut tries) = (self.receipt()?, Tries::default());
         loop {
@@ -126,6 +130,11 @@ impl<'a> Account<'a> {
         let is_taken = self.store(Vec::new()).await?;
         self.has_leased |= is_taken;
         Ok(is_taken)
+    }
+
+    /// Stores the calls that were made, before work that may take any time.
+    pub(super) async fn save(&mut self) -> Result<bool> {
+        if self.has_news { self.store(Vec::new()).await } else { Ok(true) }
     }
 
     pub(super) async fn release(&mut self) -> Result<bool> {

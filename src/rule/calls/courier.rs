@@ -120,11 +120,13 @@ impl<C: Caller> Courier<'_, C> {
             None => (Items::Values(vec![Value::Null]), None),
         };
         progress.check_kept()?;
+        let kept = progress.kept.as_ref().map_or(0, Value::size);
         // Even with no time for a call, so that `when` is asked at once and only once.
         let mut must_plan = true;
         loop {
             let ledger = &mut self.account.ledger;
-            let (due, has_more) = (ledger.due(IN_FLIGHT), !ledger.is_listed && ledger.has_room());
+            let (due, has_more) =
+                (ledger.due(IN_FLIGHT), !ledger.is_listed && ledger.has_room(kept));
             if !self.queue.is_empty() {
                 if let Some(ended) = self.round().await? {
                     return Ok(ended);
@@ -137,6 +139,8 @@ impl<C: Caller> Courier<'_, C> {
                 }
             } else if !std::mem::take(&mut must_plan) && self.is_late() {
                 return self.postpone(LATE).await;
+            } else if !self.account.save().await? {
+                return Ok(None);
             } else if due.is_empty() {
                 self.take_page(&items).await?;
             } else {

@@ -14,9 +14,10 @@ use crate::rule::job::PATIENCE;
 use crate::store::bookkeeping::brief;
 use crate::value::Timestamp;
 
-/// With more than this owed, the position waits.
-const MAX_OPEN: usize = 1000;
-const MAX_BYTES: usize = 100_000;
+/// With more items than this that may yet pass, the position waits.
+const MAX_PENDING: usize = 1000;
+/// What it shares of the dedup document with the items that are kept there.
+const MAX_BYTES: usize = 950_000;
 /// As long as Eventarc's own.
 const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
 
@@ -96,9 +97,14 @@ impl Ledger {
         self.is_listed && self.open.is_empty()
     }
 
-    pub(super) fn has_room(&self) -> bool {
-        let size = |open: &Open| open.id.len() + 30 + 21 * open.calls.len();
-        self.open.len() < MAX_OPEN && self.open.iter().map(size).sum::<usize>() < MAX_BYTES
+    /// `kept` is the size of what else the dedup document holds.
+    pub(super) fn has_room(&self, kept: usize) -> bool {
+        let size = |open: &Open| open.id.len() + 40 + 21 * open.calls.len();
+        // Until one has passed, the refusals may well be of every call.
+        let is_pending =
+            |open: &&Open| !self.has_passed || !open.is_broken && !open.has(Call::Refused);
+        self.open.iter().filter(is_pending).count() < MAX_PENDING
+            && kept + self.open.iter().map(size).sum::<usize>() < MAX_BYTES
     }
 
     /// The first items that have a call to make.
@@ -191,6 +197,12 @@ impl Ledger {
     pub(super) fn refusal(&self) -> String {
         let count = |open: &Open| open.calls.len().max(1);
         match self.open.iter().map(count).sum() {
+            count if !self.is_listed && count > 0 => {
+                format!(
+                    "{count} calls are owed, and the other items wait; the last: {}",
+                    self.refusal
+                )
+            }
             0 | 1 => self.refusal.clone(),
             count => format!("{count} calls are owed; the last: {}", self.refusal),
         }

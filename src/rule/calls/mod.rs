@@ -37,6 +37,8 @@ pub(crate) trait Caller: Send + Sync + 'static {
     type Sequel: Planned;
     /// What the log calls the other side, whose address may be a secret.
     const RECEIVER: &str;
+    /// Whether a sequel that cannot be committed is worth making its calls again.
+    const NEEDS_SEQUEL: bool;
 
     /// `own` are the documents that it is about where it names no target.
     fn effect(&self, own: &Selection) -> Option<Effect>;

@@ -8,15 +8,15 @@ use super::courier::Courier;
 use super::round::Results;
 use crate::outside::Failure;
 use crate::rule::once::Planned;
-use crate::store::{Conflicts, MAX_COMMIT_BYTES};
+use crate::store::MAX_COMMIT_BYTES;
 use crate::{Error, Result};
 
 impl<C: Caller> Courier<'_, C> {
     /// Only what has a sequel is stored here, with that. The rest is with the next commit.
     /// False after a conflict.
     pub(super) async fn record(&mut self, results: Vec<Results>) -> Result<bool> {
-        let mut answered = Vec::new();
-        for (task, results) in self.queue.iter().zip(results) {
+        let (mut queue, mut answered) = (std::mem::take(&mut self.queue), Vec::new());
+        for (task, results) in queue.iter().zip(results) {
             let (id, mut replies) = (task.item.id(), Vec::new());
             for (recipient, result) in results {
                 match result {
@@ -55,13 +55,11 @@ impl<C: Caller> Courier<'_, C> {
                     sequels.push(sequel);
                 }
                 Ok(None) => self.account.enter(&entry, None),
-                Err(error) => {
-                    self.tally.has_failed |= error.is_retry();
-                    self.account.enter(&entry, Some(&unwritten(&error)));
-                }
+                Err(error) => self.enter_unwritten(&[entry], &error),
             }
         }
-        self.queue.retain(|task| !task.message.recipients.is_empty());
+        queue.retain(|task| !task.message.recipients.is_empty());
+        self.queue = queue;
         self.commit_sequels(&entries, &sequels).await
     }
 
@@ -70,8 +68,8 @@ impl<C: Caller> Courier<'_, C> {
         mut entries: &[Entry],
         mut sequels: &[C::Sequel],
     ) -> Result<bool> {
-        let (mut most, mut tries, mut conflicts) =
-            (usize::MAX, Tries::default(), Conflicts::default());
+        let (mut most, mut tries) = (usize::MAX, Tries::default());
+        let busy = Error::transient("its document keeps changing");
         while !sequels.is_empty() {
             let (count, mut next) = (sharing(sequels).min(most), self.account.clone());
             entries[..count].iter().for_each(|entry| next.enter(entry, None));
@@ -84,27 +82,27 @@ impl<C: Caller> Courier<'_, C> {
                     most = 1;
                     continue;
                 }
-                Err(error) => {
-                    self.tally.has_failed |= error.is_retry();
-                    let failure = unwritten(&error);
-                    entries[..count].iter().for_each(|it| self.account.enter(it, Some(&failure)));
-                }
+                Err(error) => self.enter_unwritten(&entries[..count], &error),
                 Ok(_) if self.account.is_overtaken().await? => return Ok(false),
-                Ok(_) => {
-                    conflicts.wait().await?;
-                    continue;
-                }
+                Ok(_) if tries.allow(&busy).await => continue,
+                Ok(_) => self.enter_unwritten(&entries[..count], &busy),
             }
             (entries, sequels) = (&entries[count..], &sequels[count..]);
         }
         Ok(true)
     }
-}
 
-/// No reply is stored, so the only way to get it back is to call again.
-fn unwritten(error: &Error) -> Failure {
-    let failure = Failure::passing(format!("it was sent, but what follows failed: {error}"));
-    Failure { is_final: !error.is_retry(), ..failure }
+    /// No reply is stored, so the only way to get one back is to call again.
+    fn enter_unwritten(&mut self, entries: &[Entry], error: &Error) {
+        let cause = format!("it was sent, but what follows in Firestore failed: {error}");
+        let failure = Failure { is_final: !error.is_retry(), ..Failure::passing(&cause) };
+        match C::NEEDS_SEQUEL {
+            true => self.tally.has_failed |= error.is_retry(),
+            false => self.cx.warnings.add(cause),
+        }
+        let failure = C::NEEDS_SEQUEL.then_some(&failure);
+        entries.iter().for_each(|entry| self.account.enter(entry, failure));
+    }
 }
 
 /// How many of `sequels` can share a commit: at least one.

@@ -6,6 +6,8 @@ mod progress;
 mod stored;
 mod worker;
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 
 use super::{Cx, Report};
@@ -32,6 +34,8 @@ pub(crate) struct Shift<'a> {
 pub(crate) trait Work: Sync {
     /// The most items in a part, and the most that are dealt with without a job.
     const PAGE: usize = 500;
+    /// After this a request starts no further part.
+    const TURN: Duration = Duration::from_secs(4);
     /// Whether a part can be done twice with no harm, and so needs no receipt.
     const IS_REPEATABLE: bool = false;
     /// Whether it must finish where jobs have no trigger. The change's own event then stays

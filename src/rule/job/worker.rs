@@ -13,9 +13,7 @@ use crate::rule::{Cx, Outcome, Report};
 use crate::store::Conflicts;
 use crate::{Error, Result};
 
-/// After this a request starts no further part.
-const TURN: Duration = Duration::from_secs(4);
-/// After this it gives up the one at hand, and has time left to hand over before its deadline.
+/// After this a request gives up the part at hand, and has time left to hand over before its deadline.
 const LAST_CALL: Duration = Duration::from_millis(6500);
 /// A part that took less may be followed by one of twice its size.
 const BRISK: Duration = Duration::from_secs(1);
@@ -24,6 +22,15 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(23 * 3600);
 
 /// Does as much as this delivery should.
 pub(crate) async fn run<W: Work>(cx: &Cx<'_>, work: &W) -> Result<Report> {
+    deliver(cx, work, None).await
+}
+
+/// Leaves to a job the work that has just failed with `error`, if that is one for a job.
+pub(crate) async fn defer<W: Work>(cx: &Cx<'_>, work: &W, error: Error) -> Result<Report> {
+    deliver(cx, work, Some(error)).await
+}
+
+async fn deliver<W: Work>(cx: &Cx<'_>, work: &W, mut failure: Option<Error>) -> Result<Report> {
     let (start, mut conflicts) = (Instant::now(), Conflicts::default());
     let page = W::PAGE.min(cx.db().allowance().await as usize);
     let mut worker = Worker { cx, work, start, page, cost: 0, progress: Progress::default() };
@@ -31,26 +38,20 @@ pub(crate) async fn run<W: Work>(cx: &Cx<'_>, work: &W) -> Result<Report> {
         let stored = Progress::read(cx).await?;
         worker.progress = Progress { size: worker.progress.size.or(stored.size), ..stored };
         let done = worker.progress.done;
-        let ended = match worker.progress.is_anothers(cx, W::INSISTS.into()).await? {
-            Some(report) => Ok(Some(report)),
-            None => worker.go_on().await,
+        let ended = match (worker.progress.is_anothers(cx, W::INSISTS.into()).await?, &failure) {
+            (Some(report), _) => Ok(Some(report)),
+            (None, Some(error)) => Err(error.clone()),
+            (None, None) => worker.go_on().await,
+        };
+        let has_moved = worker.progress.done > done;
+        let ended = match ended {
+            Err(error) => worker.fail(failure.insert(error).clone(), has_moved).await?,
+            Ok(ended) => ended,
         };
         match ended {
-            Ok(Some(report)) => return Ok(report),
-            Ok(None) if worker.progress.done > done => conflicts = Conflicts::default(),
-            Ok(None) => conflicts.wait().await?,
-            Err(error) => return worker.fail(error).await,
-        }
-    }
-}
-
-/// Leaves to a job the work that has just failed with `error`, if that is one for a job.
-pub(crate) async fn defer<W: Work>(cx: &Cx<'_>, work: &W, error: Error) -> Result<Report> {
-    let progress = Progress::read(cx).await?;
-    match progress.is_anothers(cx, 0).await? {
-        Some(report) => Ok(report),
-        None => {
-            Worker { cx, work, start: Instant::now(), page: 0, cost: 0, progress }.fail(error).await
+            Some(report) => return Ok(report),
+            None if has_moved => conflicts = Conflicts::default(),
+            None => conflicts.wait().await?,
         }
     }
 }
@@ -108,7 +109,9 @@ impl<W: Work> Worker<'_, W> {
             match step? {
                 Step::Again => {}
                 Step::Conflict => return Ok(None),
-                Step::Done(report) if is_whole && self.progress.place.is_none() => {
+                Step::Done(report)
+                    if (is_whole || self.progress.done == 0) && self.progress.place.is_none() =>
+                {
                     return Ok(Some(report));
                 }
                 Step::Done(_) => {}
@@ -138,6 +141,9 @@ impl<W: Work> Worker<'_, W> {
             // A turn that hands over has made progress, and would never be parked.
             return match offered <= 1 && self.cx.shift.is_some() && start < self.start + BRISK {
                 true => Err(Error::retry("one item takes longer than a request has")),
+                false if self.cost == 0 => {
+                    Err(Error::lasting("it takes longer than a request has"))
+                }
                 false => Ok(Step::Again),
             };
         };
@@ -182,7 +188,7 @@ impl<W: Work> Worker<'_, W> {
 
     /// Whether the next page is all but sure to be used, since reading it is billed.
     fn may_read_ahead(&self) -> bool {
-        let has_time = self.cx.shift.is_some() && self.start.elapsed() + BRISK < TURN;
+        let has_time = self.cx.shift.is_some() && self.start.elapsed() + BRISK < W::TURN;
         self.size() == self.page && (has_time || self.is_endless())
     }
 
@@ -192,7 +198,7 @@ impl<W: Work> Worker<'_, W> {
             // That tells the change's own event, which is at work too, that it may stop.
             Some(_) => W::INSISTS && self.progress.turn == 1,
         };
-        self.may_hand_over() && (is_due || self.cost > 0 && self.start.elapsed() > TURN)
+        self.may_hand_over() && (is_due || self.cost > 0 && self.start.elapsed() > W::TURN)
     }
 
     /// `None` after a conflict.
@@ -217,30 +223,30 @@ impl<W: Work> Worker<'_, W> {
         Ok(passed)
     }
 
-    async fn fail(&mut self, error: Error) -> Result<Report> {
-        let written = self.progress.written;
-        if self.cx.shift.is_some() {
-            let is_stuck = written.is_some_and(|at| self.cx.db().now().since(at) > PATIENCE);
-            return Err(match error.fate == Fate::Retry && is_stuck {
-                true => Error::park(format!("no progress for a day: {error}")),
-                false => error,
-            });
-        }
-        // A job's refusals slow no other event, and its position outlasts a parked event.
+    /// `None` after a conflict.
+    async fn fail(&mut self, error: Error, has_moved: bool) -> Result<Option<Report>> {
+        let (written, is_turn) = (self.progress.written, self.cx.shift.is_some());
         let is_for_a_job = match error.fate {
-            Fate::Transient => false,
+            // Repeatable work stores its position only by handing over.
+            _ if is_turn => W::IS_REPEATABLE && has_moved && self.progress.place.is_some(),
+            // A job's refusals slow no other event, and its position outlasts a parked event.
             Fate::Retry => error.lasts,
             Fate::Park => written.is_some(),
+            Fate::Transient => false,
         };
         if is_for_a_job
             && self.may_hand_over()
-            && let Ok(Some(report)) = self.hand_over().await
+            && let Ok(report) = self.hand_over().await
             && !W::INSISTS
         {
             self.cx.warnings.add(error.to_string());
             return Ok(report);
         }
-        Err(error)
+        let is_stuck = written.is_some_and(|at| self.cx.db().now().since(at) > PATIENCE);
+        Err(match is_turn && error.fate == Fate::Retry && is_stuck {
+            true => Error::park(format!("no progress for a day: {error}")),
+            false => error,
+        })
     }
 
     fn count(&self) -> String {

@@ -127,6 +127,10 @@ impl Occasion {
         self.on.iter().all(|on| *on == kind)
     }
 
+    pub(crate) fn is_for_any_update(&self) -> bool {
+        self.on.contains(&Kind::Updated) && self.when.is_none()
+    }
+
     pub(crate) fn has_a_list(&self) -> bool {
         self.each.as_ref().is_some_and(|each| each.pattern().is_none())
     }

@@ -11,18 +11,23 @@ use crate::support::{
 
 const RULES: &str = include_str!("../../../config/afterwrite.toml");
 
-struct Dev {
-    service: Service,
+pub(crate) struct Dev {
+    pub(crate) service: Service,
     firestore: SocketAddr,
-    db: Db,
+    pub(crate) db: Db,
 }
 
 impl Dev {
-    async fn start(app: App) -> Self {
+    pub(crate) async fn start(app: App) -> Self {
+        Self::with(app, &[]).await
+    }
+
+    pub(crate) async fn with(app: App, options: &[&str]) -> Self {
         let firestore = free_address();
         let app = app.without_env("GOOGLE_CLOUD_PROJECT");
-        let mut service =
-            app.listen(&["dev", "--emulator-port", &firestore.port().to_string()]).await;
+        let mut service = app
+            .listen(&[&["dev", "--emulator-port", &firestore.port().to_string()], options].concat())
+            .await;
         eventually("dev to be ready", async || {
             assert!(service.process.exited().is_none(), "{}", service.logs());
             service.logs().contains("Ready.").then_some(())

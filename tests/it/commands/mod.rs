@@ -2,5 +2,5 @@
 
 mod config;
 mod decode;
-mod dev;
+pub(crate) mod dev;
 mod doctor;

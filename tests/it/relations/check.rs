@@ -3,7 +3,7 @@
 use super::*;
 
 /// Rules on `users/{uid}`, each as its kind and its other keys, separated by `;`.
-async fn check(rules: &[(&str, &str)]) -> (Option<i32>, String) {
+pub(crate) async fn check(rules: &[(&str, &str)]) -> (Option<i32>, String) {
     let rule = |(n, (kind, keys)): (usize, &(&str, &str))| {
         let source = if keys.contains("source =") { "" } else { "source = 'users/{uid}'\n" };
         format!("[{kind}.r{n}]\n{source}{}\n", keys.replace("; ", "\n"))
@@ -190,8 +190,12 @@ async fn rules_that_settle_draw_no_word() {
 
 #[tokio::test]
 async fn each_example_in_the_manual_draws_no_word() {
-    let pages =
-        [include_str!("../../../docs/relations.md"), include_str!("../../../README.md")].concat();
+    let pages = [
+        include_str!("../../../docs/relations.md"),
+        include_str!("../../../docs/outside.md"),
+        include_str!("../../../README.md"),
+    ]
+    .concat();
     let examples: Vec<_> =
         pages.split("```toml\n").skip(1).filter_map(|rest| rest.split_once("```")).collect();
     assert!(examples.len() > 5);

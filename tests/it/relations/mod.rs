@@ -1,6 +1,6 @@
 //! Rules that involve a second document: reads, `each`, `delete`, `mirror`, and their jobs.
 
-mod check;
+pub(crate) mod check;
 mod delete;
 mod each;
 mod indexes;
@@ -20,21 +20,21 @@ use crate::upkeep::helpers::{assert_verified, delete, findings, merge, numbered,
 const MANY: i64 = 1200;
 
 /// What `jobs` lists.
-async fn jobs(app: &App) -> Vec<Value> {
+pub(crate) async fn jobs(app: &App) -> Vec<Value> {
     app.run(&["jobs", "--json"]).await.exits(0).json()["jobs"].as_array().unwrap().clone()
 }
 
-fn is_turn(event: &Event) -> bool {
+pub(crate) fn is_turn(event: &Event) -> bool {
     event.path().split('/').nth_back(1) == Some("_afterwrite_jobs")
 }
 
 /// The events of jobs since the last call. All others are lost.
-async fn turns(scene: &mut Scene) -> Vec<Event> {
+pub(crate) async fn turns(scene: &mut Scene) -> Vec<Event> {
     scene.triggers.take().await.into_iter().filter(is_turn).collect()
 }
 
 /// Delivers the events of jobs, each twice, until no more come.
-async fn finish_jobs(scene: &mut Scene) {
+pub(crate) async fn finish_jobs(scene: &mut Scene) {
     loop {
         let turns = turns(scene).await;
         if turns.is_empty() {
@@ -51,11 +51,11 @@ async fn deleted(db: &Db, path: &str) -> Event {
     Event::deleted(&document).with_header("ce-time", &time)
 }
 
-async fn created(db: &Db, path: &str, fields: Value) -> Event {
+pub(crate) async fn created(db: &Db, path: &str, fields: Value) -> Event {
     Event::created(&db.set(path, fields).await)
 }
 
-async fn updated(db: &Db, path: &str, fields: Value) -> Event {
+pub(crate) async fn updated(db: &Db, path: &str, fields: Value) -> Event {
     let before = db.get(path).await.expect("a document to update");
     Event::updated(&before, &db.merge(path, fields).await)
 }
@@ -65,7 +65,7 @@ fn empty(paths: &[&str]) -> Vec<Op> {
 }
 
 /// The billed reads and writes of one delivery.
-async fn cost(scene: &Scene, event: &Event) -> ((u64, u64), Reply) {
+pub(crate) async fn cost(scene: &Scene, event: &Event) -> ((u64, u64), Reply) {
     let before = scene.service.metrics().await.cost();
     let reply = scene.service.deliver(event).await;
     let after = scene.service.metrics().await.cost();

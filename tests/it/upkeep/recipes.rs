@@ -6,17 +6,8 @@ use serde_json::{Value, json};
 
 use super::client::{Client, load_rules};
 use super::helpers::{delete, merge, numbered, report, set};
+use crate::support::recipes::{PAGE, block};
 use crate::support::{App, Db, Scene, timestamp};
-
-const PAGE: &str = include_str!("../../../docs/recipes.md");
-
-/// The first code block in `language` under `heading`.
-fn block(heading: &str, language: &str) -> &'static str {
-    let section = PAGE.split("\n## ").find(|section| section.lines().next() == Some(heading));
-    let code = section.and_then(|section| section.split_once(&format!("```{language}\n")));
-    let code = code.and_then(|(_, rest)| rest.split_once("```"));
-    code.unwrap_or_else(|| panic!("no {language} under {heading:?}")).0
-}
 
 pub(crate) async fn recipe(heading: &str) -> Scene {
     Scene::cold(block(heading, "toml")).await
@@ -27,7 +18,12 @@ async fn every_recipe_passes_check_and_has_a_test() {
     for heading in PAGE.lines().filter_map(|line| line.strip_prefix("## ")) {
         let output = App::offline(block(heading, "toml")).run(&["check"]).await.exits(0);
         assert!(!output.text().contains("warning"), "{heading}: {}", output.text());
-        let tests = [include_str!("recipes.rs"), include_str!("../relations/recipes.rs")];
+        let tests = [
+            include_str!("recipes.rs"),
+            include_str!("../relations/recipes.rs"),
+            include_str!("../outside/recipes.rs"),
+            include_str!("../../services/recipes.rs"),
+        ];
         assert!(tests.concat().contains(&format!("{heading:?}")), "{heading}");
     }
 }
