@@ -1,4 +1,4 @@
-//! A webhook for each event.
+//! A webhook for each event, and a counter beside one whose receiver is down.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -7,6 +7,7 @@ use crate::common::support::{Answer, Event, Project, Receiver, Service};
 use crate::common::{IN_FLIGHT, mebibytes, print_table, thousands};
 use crate::contender::{peer, slowed};
 use crate::load::{Load, Until, drive};
+use crate::ratings::Ratings;
 use crate::{Bench, NETWORK, median, ratings};
 
 const RECEIVERS_TIME: Duration = Duration::from_millis(50);
@@ -52,6 +53,36 @@ pub(crate) async fn measure(bench: &Bench) {
         "added latency | events/s | Node | against Node | µs of CPU | Node | peak MiB | Node",
         &rows,
     );
+    beside_a_counter(bench).await;
+}
+
+/// Each event is both counted and posted.
+async fn beside_a_counter(bench: &Bench) {
+    let source = "restaurants/{restaurant}/ratings/{order}";
+    let (rules, mut rows) =
+        (ratings::rules(1) + &RULE.replace("orders/{order}", source), Vec::new());
+    for (state, answer) in [
+        ("takes 50 ms", Answer::ok().after(RECEIVERS_TIME)),
+        ("answers 503", Answer::new(503, "")),
+        ("never answers", Answer::never()),
+    ] {
+        let (project, receiver) = (Project::on(&bench.emulator).await, Receiver::start().await);
+        receiver.answer(move |_| answer.clone());
+        let service = project.app(&rules).env("HOOK_URL", receiver.url()).serve_started().await;
+        let mut runs = Vec::new();
+        // The first run is the warm-up, in which the instance also finds out.
+        for _ in 0..=bench.runs() {
+            let (ratings, until) =
+                (Ratings::new(&project, 100, 1), Until::Elapsed(bench.seconds(4)));
+            let load = drive(&service, &bench.emulator, IN_FLIGHT, until, || ratings.next()).await;
+            ratings.check(&load).await;
+            runs.push(load);
+        }
+        let (rate, refused) =
+            (median(&runs[1..], Load::rate), runs.iter().map(|it| it.refused + it.abandoned));
+        rows.push(format!("{state} | {} | {}", thousands(rate), refused.sum::<u64>()));
+    }
+    print_table("A counter beside that", "the receiver | events/s | refused or late", &rows);
 }
 
 /// No job is run, so an event that was left to one is not counted.
