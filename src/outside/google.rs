@@ -10,14 +10,20 @@ use url::Url;
 use super::{Failure, Identity, is_loopback};
 use crate::base::env::variable;
 use crate::base::sync::lock;
-use crate::store::Credentials;
+use crate::store::{Credentials, Purpose};
 
 pub(crate) const AUTH: &str = "identitytoolkit.googleapis.com";
 pub(crate) const FCM: &str = "fcm.googleapis.com";
 pub(crate) const AUTH_EMULATOR: &str = "FIREBASE_AUTH_EMULATOR_HOST";
 
 /// Only Google runs what answers there, so only those get an access token.
-const APIS: [&str; 3] = [".googleapis.com", ".firebaseio.com", ".firebasedatabase.app"];
+const APIS: [&str; 3] = [".googleapis.com", DATABASES[0], DATABASES[1]];
+/// The Realtime Database takes no token that is only for Google Cloud.
+const DATABASES: [&str; 2] = [".firebaseio.com", ".firebasedatabase.app"];
+const DATABASE_SCOPES: [&str; 2] = [
+    "https://www.googleapis.com/auth/firebase.database",
+    "https://www.googleapis.com/auth/userinfo.email",
+];
 const HOSTED: [&str; 6] = [
     ".run.app",
     ".cloudfunctions.net",
@@ -87,7 +93,7 @@ impl StandIns {
 
 /// Application Default Credentials, looked up on first use.
 #[derive(Default)]
-pub(super) struct Tokens(Mutex<HashMap<Option<String>, Arc<Credentials>>>);
+pub(super) struct Tokens(Mutex<HashMap<Purpose, Arc<Credentials>>>);
 
 impl Tokens {
     pub(super) async fn headers(
@@ -96,15 +102,19 @@ impl Tokens {
         url: &Url,
     ) -> Result<HeaderMap, Failure> {
         identity.check(url).map_err(Failure::refused)?;
-        let audience = (identity == Identity::Id).then(|| audience(url));
+        let purpose = match identity {
+            Identity::Id => Purpose::Audience(audience(url)),
+            Identity::Access if is_within(url, &DATABASES) => Purpose::Scopes(&DATABASE_SCOPES),
+            Identity::Access => Purpose::Cloud,
+        };
         let credentials = {
             let mut all = lock(&self.0);
             if all.len() > MAX_AUDIENCES {
                 all.clear();
             }
-            let new =
-                |audience: &Option<String>| Arc::new(Credentials::for_audience(audience.clone()));
-            all.entry(audience).or_insert_with_key(new).clone()
+            all.entry(purpose)
+                .or_insert_with_key(|it| Arc::new(Credentials::for_purpose(it.clone())))
+                .clone()
         };
         // The cause can quote the audience, which may be part of a secret.
         let failure = |cause: String| match identity {

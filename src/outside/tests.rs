@@ -32,10 +32,12 @@ fn id_token(audience: &str) -> String {
 
 async fn metadata(uri: Uri) -> String {
     let mut query = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
-    match query.find(|(name, _)| name == "audience") {
-        Some((_, audience)) => id_token(&audience),
-        None => json!({"access_token": "access", "expires_in": 3600, "token_type": "Bearer"})
-            .to_string(),
+    match query.find(|(name, _)| name == "audience" || name == "scopes").unwrap() {
+        (name, audience) if name == "audience" => id_token(&audience),
+        (_, scopes) => {
+            let token = scopes.replace("https://www.googleapis.com/auth/", "");
+            json!({"access_token": token, "expires_in": 3600, "token_type": "Bearer"}).to_string()
+        }
     }
 }
 
@@ -57,7 +59,12 @@ async fn each_token_goes_only_where_it_belongs() {
     let tap = Arc::new(Tap::default());
     let outside = Outside::on(tap.clone(), "demo", Reach::Everywhere, []);
     for (identity, url, token) in [
-        (Identity::Access, "https://pubsub.googleapis.com/v1/a", Some("access".into())),
+        (Identity::Access, "https://pubsub.googleapis.com/v1/a", Some("cloud-platform".into())),
+        (
+            Identity::Access,
+            "https://a.firebaseio.com/b.json",
+            Some("firebase.database,userinfo.email".into()),
+        ),
         (Identity::Access, "http://pubsub.googleapis.com/v1/a", None),
         (Identity::Access, "https://googleapis.com.a.test/", None),
         (Identity::Access, "https://a.googleapis.com@a.test/", None),

@@ -19,7 +19,7 @@ use crate::Error;
 use crate::event::{DocPath, Document};
 use crate::value::Timestamp;
 
-pub(crate) use self::firestore::{Credentials, Firestore, Rate, Token, Workload};
+pub(crate) use self::firestore::{Credentials, Firestore, Purpose, Rate, Token, Workload};
 pub(crate) use batcher::{Batcher, Lease, Weighed};
 pub(crate) use conflicts::Conflicts;
 pub(crate) use db::{Bill, Db};

@@ -35,12 +35,21 @@ impl Token {
     }
 }
 
+/// What tokens are for.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub(crate) enum Purpose {
+    #[default]
+    Cloud,
+    Scopes(&'static [&'static str]),
+    /// ID tokens.
+    Audience(String),
+}
+
 /// A given token, or else Application Default Credentials, which are looked up on first use.
 #[derive(Default)]
 pub(crate) struct Credentials {
     token: Option<Token>,
-    /// Makes them give ID tokens for that, in place of access tokens.
-    audience: Option<String>,
+    purpose: Purpose,
     loaded: Mutex<Option<Arc<GoogleAuthHeaders>>>,
 }
 
@@ -49,18 +58,25 @@ impl Credentials {
         Self { token, ..Self::default() }
     }
 
-    pub(crate) fn for_audience(audience: Option<String>) -> Self {
-        Self { audience, ..Self::default() }
+    pub(crate) fn for_purpose(purpose: Purpose) -> Self {
+        Self { purpose, ..Self::default() }
     }
 
     pub(super) async fn load(&self) -> Result<GoogleAuthHeaders, String> {
-        match (&self.token, self.audience.as_ref().map(IdTokenAudience::new)) {
+        let loaded = match (&self.token, &self.purpose) {
             (Some(token), _) => Ok(credentials::Credentials::from(token.clone()).into()),
-            (_, Some(audience)) => {
-                GoogleAuthHeaders::id_token_from_adc(&audience).await.map_err(missing)
+            (_, Purpose::Cloud) => GoogleAuthHeaders::from_adc().await,
+            (_, Purpose::Scopes(scopes)) => {
+                GoogleAuthHeaders::from_adc_with_scopes(
+                    scopes.iter().map(|&it| it.into()).collect(),
+                )
+                .await
             }
-            (None, None) => GoogleAuthHeaders::from_adc().await.map_err(missing),
-        }
+            (_, Purpose::Audience(url)) => {
+                GoogleAuthHeaders::id_token_from_adc(&IdTokenAudience::new(url)).await
+            }
+        };
+        loaded.map_err(missing)
     }
 
     /// The headers that sign one HTTP request.

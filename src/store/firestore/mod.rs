@@ -25,7 +25,7 @@ use pace::Pace;
 use pool::{Line, Pool};
 use status::Asked;
 
-pub(crate) use credentials::{Credentials, Token};
+pub(crate) use credentials::{Credentials, Purpose, Token};
 pub(crate) use pace::{Rate, Workload};
 
 /// The name that a count is asked for under.
