@@ -20,6 +20,7 @@ mod tests;
 mod text;
 mod types;
 mod vars;
+mod vocabulary;
 
 use std::sync::Arc;
 
@@ -33,12 +34,13 @@ pub(crate) use choice::Choice;
 pub(crate) use name::{FieldName, KEYS, MAX_COMPUTED_FIELDS, key};
 pub(crate) use origin::Origin;
 pub(crate) use related::{Fetched, Gives, Item, Related, Relations, snapshot};
-pub(crate) use scope::{Scope, Vocabulary};
+pub(crate) use scope::Scope;
 pub(crate) use shape::Syntax;
 pub(crate) use template::{Link, Naming, Range, Template};
 pub(crate) use text::{Piece, Text, as_text};
 pub(crate) use types::Types;
 pub(crate) use vars::Vars;
+pub(crate) use vocabulary::Vocabulary;
 
 /// A compiled expression.
 #[derive(Clone, Debug)]

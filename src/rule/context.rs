@@ -99,6 +99,12 @@ impl<'a> Cx<'a> {
         !self.change.timed || !self.replay && came.since(self.change.time()) > RETENTION
     }
 
+    /// Whether it calls even a receiver that is down. Eventarc paces a job's turns, and nobody's
+    /// event waits for one.
+    pub(crate) fn is_a_probe(&self) -> bool {
+        self.replay || self.shift.is_some() && self.deadline.is_some()
+    }
+
     /// Whether the source has changed since, and so long ago that the mark of that may have expired.
     pub(crate) async fn is_long_outdated(&self) -> Result<bool> {
         if !self.change.timed || self.db().now().since(self.change.time()) < RETENTION {

@@ -11,8 +11,8 @@ pub(super) mod tree;
 use cel::common::ast::{Expr as Node, IdedExpr};
 use regex::Regex;
 
-use super::scope::{Input, Vocabulary, Way};
-use super::{Expr, Types, convert, machine};
+use super::scope::{Input, Way};
+use super::{Expr, Types, Vocabulary, convert, machine};
 use crate::value::{FieldPath, Value};
 use tree::{function, lookup, node, text};
 

@@ -151,8 +151,7 @@ impl Search {
         if self.destination.is_withheld(cx.site)? {
             return self.show(cx, &wants).await;
         }
-        let is_probe = cx.replay || cx.shift.is_some() && cx.deadline.is_some();
-        if self.gate.is_down() && !is_probe {
+        if self.gate.is_down() && !cx.is_a_probe() {
             return Err(Error::lasting("the search engine is down"));
         }
         let settled = self.settle(cx.site, wants, Patience::of(cx), &cx.warnings).await?;

@@ -1,6 +1,7 @@
 //! One delivery's share of the calls: round after round, until none is due or it has to stop.
 
 use std::collections::VecDeque;
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -128,7 +129,7 @@ impl<C: Caller> Courier<'_, C> {
             let (due, has_more) =
                 (ledger.due(IN_FLIGHT), !ledger.is_listed && ledger.has_room(kept));
             if !self.queue.is_empty() {
-                if let Some(ended) = self.round().await? {
+                if let Break(ended) = self.round().await? {
                     return Ok(ended);
                 }
             } else if due.is_empty() && !has_more {
@@ -192,24 +193,22 @@ impl<C: Caller> Courier<'_, C> {
         Ok(count)
     }
 
-    /// Makes as many calls as there is room for. Gives the delivery's end, if it has come to that.
-    async fn round(&mut self) -> Result<Option<Option<Report>>> {
+    /// Makes as many calls as there is room for. It breaks with the delivery's end.
+    async fn round(&mut self) -> Result<ControlFlow<Option<Report>>> {
         let (cx, rule) = (self.cx, self.rule);
-        // A job's turn is the probe, and Eventarc paces those.
-        let is_probe = cx.replay || cx.shift.is_some() && cx.deadline.is_some();
-        if rule.gate.is_down() && !is_probe {
-            return self.postpone(&format!("{} is down", C::RECEIVER)).await.map(Some);
+        if rule.gate.is_down() && !cx.is_a_probe() {
+            return self.postpone(&format!("{} is down", C::RECEIVER)).await.map(Break);
         }
         let wanted = self.queue.iter().map(|task| task.message.recipients.len()).sum::<usize>();
         let until = self.last_start.unwrap_or_else(|| Instant::now() + 4 * COMMANDS_WAIT);
         let places = rule.gate.enter(wanted.min(rule.caller.calls_per_round()), until).await;
         let Some(places) = places.filter(|_| !self.is_late()) else {
-            return self.postpone(LATE).await.map(Some);
+            return self.postpone(LATE).await.map(Break);
         };
         if !self.account.lease().await? {
-            return Ok(Some(None));
+            return Ok(Break(None));
         } else if self.last_start.is_some_and(|last| Instant::now() > last + MARGIN / 2) {
-            return self.postpone(LATE).await.map(Some);
+            return self.postpone(LATE).await.map(Break);
         }
         let (mut left, mut calls) = (places.num_permits(), Vec::new());
         for task in &mut self.queue {
@@ -226,9 +225,9 @@ impl<C: Caller> Courier<'_, C> {
         let is_outage = failures().all(|failure| failure.is_some_and(|it| !it.is_final));
         let asked = failures().flatten().filter_map(|failure| failure.wait).max();
         match self.record(results).await? {
-            false => Ok(Some(None)),
-            true if is_outage || asked.is_some() => self.rest(asked).await.map(Some),
-            true => Ok(None),
+            false => Ok(Break(None)),
+            true if is_outage || asked.is_some() => self.rest(asked).await.map(Break),
+            true => Ok(Continue(())),
         }
     }
 
