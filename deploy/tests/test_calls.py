@@ -57,7 +57,9 @@ class Calls(Deployment):
 
         self.use(COUNTER)
         order = commands(self.deploy())
-        self.assertLess(order.index("run deploy"), order.index("projects remove-iam-policy-binding"))
+        self.assertLess(
+            order.index("run deploy"), order.index("projects remove-iam-policy-binding")
+        )
         self.assertEqual((self.mounted(), self.readable()), ([set(), set()], set()))
         self.assertNotIn([ROLE, MEMBER], self.project["bindings"]["project"])
         self.assertEqual(changes(self.deploy()), [])
