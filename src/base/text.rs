@@ -1,9 +1,11 @@
 //! Text as people save and type it, and text that is safe to show.
 
 use std::borrow::Cow;
+use std::fmt::Display;
 
 use base64::Engine as _;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 /// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark.
 pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
@@ -67,6 +69,14 @@ pub(crate) fn from_base64(text: &str) -> Option<Vec<u8>> {
     };
     let bytes = text.bytes().filter(|b| !b.is_ascii_whitespace());
     BASE64.decode(bytes.map(standard).collect::<Vec<_>>()).ok()
+}
+
+/// Text that means nothing but itself, anywhere in a URL's path or query.
+pub(crate) fn url_encoded(text: &str) -> impl Display {
+    /// All but RFC 3986's unreserved characters.
+    const RESERVED: &AsciiSet =
+        &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    utf8_percent_encode(text, RESERVED)
 }
 
 /// The fix for an unknown `word`: the nearest of `known`, or all of them.

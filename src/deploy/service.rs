@@ -89,7 +89,7 @@ impl<'a> Settings<'a> {
         let (account, container) = (site.account("service"), format!("{task}/containers/0"));
         let project = json!({"name": "GOOGLE_CLOUD_PROJECT", "value": site.project()});
         let holds = |test: &dyn Fn(&Json) -> bool| present.is_some_and(test);
-        let has_project = holds(&|own| items(own, &format!("{container}/env")).contains(&project));
+        let has_project = environment(present, task).contains(&project);
         let has_args = holds(&|own| items(own, &format!("{container}/args")) == args);
         let has_cpu = holds(&|own| {
             matches!(text(own, &format!("{container}/resources/limits/cpu")), "1" | "1000m")

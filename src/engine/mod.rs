@@ -206,7 +206,7 @@ impl Engine {
             Ok(false) if cx.replay => return Err(Error::retry("the rule is paused")),
             Ok(false) => return Ok(Outcome::Skipped.because("the rule is paused")),
             // A rule that only watches has no need of Firestore otherwise.
-            Err(_) if route.footprint.effects.is_empty() && !route.footprint.has_jobs => {
+            Err(_) if route.footprint.only_watches() => {
                 return work.await;
             }
             Err(error) => return Err(error),

@@ -24,7 +24,7 @@ use google::{StandIns, Tokens};
 pub(crate) use auth::{User, UserKey};
 pub(crate) use gate::{Gate, IN_FLIGHT};
 pub(crate) use http::Wire;
-pub(crate) use request::{Body, Failure, Identity, Reply, Request, Signature, TIMEOUT, encoded};
+pub(crate) use request::{Body, Failure, Identity, Reply, Request, Signature, TIMEOUT};
 
 /// Where requests may go, beside the stand-ins that the environment names. Others are only shown.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::Method;
 use reqwest::header::{HeaderMap, RETRY_AFTER};
 use schemars::JsonSchema;
@@ -98,13 +97,6 @@ impl Body {
             Self::Text(_) => Some("text/plain"),
         }
     }
-}
-
-/// Text that means nothing but itself, anywhere in a URL's path or query.
-pub(crate) fn encoded(text: &str) -> impl fmt::Display {
-    const RESERVED: &AsciiSet =
-        &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
-    utf8_percent_encode(text, RESERVED)
 }
 
 #[derive(Default)]

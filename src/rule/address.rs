@@ -3,8 +3,9 @@
 use url::Url;
 
 use super::Compiler;
+use crate::base::text::url_encoded;
 use crate::expr::{Expr, Piece, Scope, Text, Vocabulary};
-use crate::outside::{encoded, is_loopback};
+use crate::outside::is_loopback;
 
 pub(crate) struct Address(Text);
 
@@ -87,7 +88,7 @@ impl Address {
             starts.extend((piece.is_data() && !is_in_query).then_some(url.len()));
             match piece {
                 Piece::Value(_) if piece.is_data() || is_in_query => {
-                    url.extend([encoded(&text).to_string()])
+                    url.extend([url_encoded(&text).to_string()])
                 }
                 _ => url.push_str(&text),
             }

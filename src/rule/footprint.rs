@@ -31,6 +31,13 @@ pub(crate) struct Footprint {
     pub outreach: Outreach,
 }
 
+impl Footprint {
+    /// Whether the rule neither writes nor calls, so that it has no work to lose.
+    pub(crate) fn only_watches(&self) -> bool {
+        self.effects.is_empty() && !self.has_jobs
+    }
+}
+
 /// What a rule's calls outside Firestore need.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Outreach {

@@ -1,19 +1,16 @@
 //! Functions on text. Positions count code points, as in the rest of CEL.
 
 use md5::Md5;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use sha2::{Digest, Sha256};
 use unicode_segmentation::UnicodeSegmentation;
 
 use super::{Args, COUNT, Function, ITEMS, NUMBER, Param, TEXT, global, method};
-use crate::base::text::{from_base64, to_base64};
+use crate::base::text::{from_base64, to_base64, url_encoded};
 use crate::expr::{Types, machine};
 use crate::value::Value;
 
 const BINARY: Param = Param::Of(Types::TEXT.or(Types::BYTES));
 const LIST: Param = Param::Of(Types::LIST);
-/// All but RFC 3986's unreserved characters.
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 pub(super) const ALL: &[Function] = &[
     method("contains", &[TEXT, TEXT], Types::BOOL),
@@ -67,7 +64,7 @@ fn escape_html(args: Args) -> Result<Value, String> {
 }
 
 fn url_encode(args: Args) -> Result<Value, String> {
-    Ok(utf8_percent_encode(args.text(0), RESERVED).to_string().into())
+    Ok(url_encoded(args.text(0)).to_string().into())
 }
 
 fn digest<D: Digest>(args: Args) -> Result<Value, String> {

@@ -11,11 +11,11 @@ use serde::Deserialize;
 use serde_json::json;
 
 use crate::Result;
-use crate::base::text::excerpt;
+use crate::base::text::{excerpt, url_encoded};
 use crate::event::Document;
 use crate::expr::{Expr, Scope, Types};
 use crate::outside::google::{FCM, Permission};
-use crate::outside::{Body, Failure, Reply, Request, TIMEOUT, encoded};
+use crate::outside::{Body, Failure, Reply, Request, TIMEOUT};
 use crate::route::Selection;
 use crate::rule::calls::{Caller, Message};
 use crate::rule::job::Receipt;
@@ -107,7 +107,7 @@ impl Push {
             let text = match value.normalized() {
                 Value::Null => continue,
                 // Which gives any text a legal name, and no two the same.
-                Value::String(text) if self.is_to_topic => encoded(&text).to_string(),
+                Value::String(text) if self.is_to_topic => url_encoded(&text).to_string(),
                 Value::Integer(number) if self.is_to_topic => number.to_string(),
                 Value::String(token) => token,
                 Value::Map(_) => {

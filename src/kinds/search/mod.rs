@@ -73,15 +73,15 @@ impl Spec for SearchSpec {
         let projection = Projection::compile(compiler, &self)?;
         let reads = compiler.take_reads().used_by(compiler, projection.exprs());
         // Not the key, which can change with no change to the index.
-        let keys =
-            ["engine", "url", "app", "index", "set", "read"].map(|key| compiler.text_of(key));
+        let place = ["engine", "url", "app", "index"].map(|key| compiler.text_of(key));
+        let name = place.concat();
+        let keys = place.into_iter().chain(["set", "read"].map(|key| compiler.text_of(key)));
         let texts = [&self.condition, &self.id, &self.data];
         let texts = texts.map(|text| squeezed(text.as_deref().unwrap_or_default()));
         let generation =
             compiler.generation([Self::KIND.to_owned()].into_iter().chain(keys).chain(texts));
         let hazard =
             "share an index, where equal IDs replace each other; give each an `id` with a prefix";
-        let name = ["engine", "url", "app", "index"].map(|key| compiler.text_of(key)).concat();
         let index = Kept { name, hazard: self.id.is_none().then_some(hazard) };
         let taken = reads.source_fields(projection.exprs());
         let (destination, (gate, queue)) = (destination?, Default::default());

@@ -7,14 +7,15 @@ use serde_json::{Value as Json, json};
 use url::Url;
 
 use super::{Api, Called, Link, Taken, not_taken, strange};
-use crate::outside::{Body, encoded};
+use crate::base::text::url_encoded;
+use crate::outside::Body;
 
 pub(super) struct Algolia;
 
 async fn batch(link: &Link<'_>, index: &str, action: &str, bodies: Vec<Json>) -> Called<Taken> {
     let requests = bodies.into_iter().map(|body| json!({"action": action, "body": body}));
     let body = Body::Json(json!({"requests": Vec::from_iter(requests)}));
-    let path = format!("/1/indexes/{}/batch", encoded(index));
+    let path = format!("/1/indexes/{}/batch", url_encoded(index));
     let reply = link.call(&mut link.request(Method::POST, &path, body)).await?;
     match reply.is_success() {
         true => reply.success()?.json().get("taskID").map(|_| Taken::Done).ok_or_else(strange),

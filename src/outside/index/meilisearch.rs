@@ -6,12 +6,13 @@ use reqwest::Method;
 use serde_json::{Value as Json, json};
 
 use super::{Api, Called, Link, Taken, not_taken, strange};
-use crate::outside::{Body, Failure, encoded};
+use crate::base::text::url_encoded;
+use crate::outside::{Body, Failure};
 
 pub(super) struct Meilisearch;
 
 async fn enqueue(link: &Link<'_>, index: &str, rest: &str, body: Json) -> Called<Taken> {
-    let path = format!("/indexes/{}/documents{rest}", encoded(index));
+    let path = format!("/indexes/{}/documents{rest}", url_encoded(index));
     let reply = link.call(&mut link.request(Method::POST, &path, Body::Json(body))).await?;
     match reply.is_success() {
         true => reply.success()?.json()["taskUid"].as_i64().map(Taken::Queued).ok_or_else(strange),
@@ -39,7 +40,7 @@ impl Api for Meilisearch {
     /// One by one, since only recent releases fetch several by ID.
     async fn fetch(&self, link: &Link, index: &str, ids: &[&str]) -> Called<Vec<Json>> {
         let one = async |id: &str| {
-            let path = format!("/indexes/{}/documents/{}", encoded(index), encoded(id));
+            let path = format!("/indexes/{}/documents/{}", url_encoded(index), url_encoded(id));
             Ok(link.find(Method::GET, &path, Body::None).await?.map(|reply| reply.json()))
         };
         let found = Link::each(ids.iter().map(|id| one(id)).collect()).await?;

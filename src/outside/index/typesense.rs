@@ -5,7 +5,8 @@ use reqwest::Method;
 use serde_json::Value as Json;
 
 use super::{Api, Called, Link, Taken, not_taken, strange};
-use crate::outside::{Body, Failure, Reply, encoded};
+use crate::base::text::url_encoded;
+use crate::outside::{Body, Failure, Reply};
 
 /// Of IDs in one filter. It takes a query of 4,000 characters, and each comma takes three.
 const MAX_FILTER_BYTES: usize = 3000;
@@ -13,14 +14,14 @@ const MAX_FILTER_BYTES: usize = 3000;
 pub(super) struct Typesense;
 
 fn path(collection: &str, rest: &str) -> String {
-    format!("/collections/{}/documents{rest}", encoded(collection))
+    format!("/collections/{}/documents{rest}", url_encoded(collection))
 }
 
 /// Queries that between them select `ids`, none of which needs quoting.
 fn filters(ids: &[&str]) -> Vec<String> {
     let longest = ids.iter().map(|id| id.len() + 3).max().unwrap_or(1);
     let filter =
-        |ids: &[&str]| format!("?filter_by={}", encoded(&format!("id:[{}]", ids.join(","))));
+        |ids: &[&str]| format!("?filter_by={}", url_encoded(&format!("id:[{}]", ids.join(","))));
     ids.chunks((MAX_FILTER_BYTES / longest).clamp(1, 100)).map(filter).collect()
 }
 

@@ -144,11 +144,7 @@ impl<A: Act> Rule for Once<A> {
             (Plan::Run(work), Some(difference)) => Plan::run(async move {
                 match cx.site.rules_made(&difference, cx.change.time(), How::is_stamp).await {
                     Ok(true) => Ok(only_stamps()),
-                    Err(error)
-                        if !route.footprint.effects.is_empty() || route.footprint.has_jobs =>
-                    {
-                        Err(error)
-                    }
+                    Err(error) if !route.footprint.only_watches() => Err(error),
                     _ => work.await,
                 }
             }),
